@@ -1,0 +1,1 @@
+"""Delicate arithmetic in one place: far tails, log-weights, intervals and random streams."""

@@ -1,0 +1,108 @@
+"""Strict, frozen settings, checked the same way whether they come from a file or from Python."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+
+from mlis.errors import InputError, at, choices
+
+SPLIT_HINT = "Inside braces a comma starts a new key: quote the expression, and write numbers with a decimal point."
+
+
+def _brief(value: object) -> str:
+    text = "nothing" if value is None else repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def number(value: Any) -> float:
+    """A finite number. Text and booleans are refused, not converted."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        hint = ""
+        if isinstance(value, str) and re.fullmatch(r"[-+−–]?[\d.,\s']+([eE][-+−–]?\d+)?", value):
+            hint = " Write it without quotes or separators, with a decimal point and a plain minus sign."
+        raise InputError(f"expected a number, but found {_brief(value)}.{hint}")
+    if not (value < 1.7e308 and -value < 1.7e308):  # also catches NaN, and integers too long for a float
+        raise InputError(f"expected a finite number, but found {_brief(value)}.")
+    return float(value)
+
+
+def _whole(value: Any) -> int:
+    """A whole number, which may be spelled 1e7."""
+    if number(value) != math.floor(number(value)):
+        raise InputError(f"expected a whole number, but found {_brief(value)}.")
+    return int(value)
+
+
+def _nested_numbers(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return number(value)
+    if not value:
+        raise InputError("the list is empty.")
+    rows = []
+    for index, item in enumerate(value):
+        with at(index):
+            rows.append(_nested_numbers(item))
+    if len({len(row) if isinstance(row, tuple) else None for row in rows}) > 1:
+        raise InputError("its rows differ in length.")
+    if isinstance(rows[0], tuple) and any(isinstance(row[0], tuple) for row in rows):
+        raise InputError("expected a number, a vector or a matrix, but the lists nest deeper.")
+    return tuple(rows)
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Count = Annotated[Whole, Field(ge=1)]
+Flag = Annotated[bool, Field(strict=True)]
+Numbers = Annotated[Any, PlainValidator(_nested_numbers)]
+"""A number, or a vector or matrix of them as tuples."""
+
+
+class Settings(BaseModel):
+    """Named, immutable settings. A wrong or unknown one raises `InputError`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        self._refuse_unknown(values)
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise _first_fault(error) from None
+
+    @classmethod
+    def read(cls, content: object) -> Self:
+        """Build the settings from a mapping that a user wrote."""
+        if not isinstance(content, Mapping):
+            raise InputError(f"expected keys and values, but found {_brief(content)}.")
+        cls._refuse_unknown(content)
+        return cls(**content)
+
+    @classmethod
+    def _refuse_unknown(cls, content: Mapping[Any, Any]) -> None:
+        for key, value in content.items():
+            if key not in cls.model_fields:
+                split = value is None and not str(key).isidentifier()
+                advice = SPLIT_HINT if split else choices(key, cls.model_fields)
+                raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
+
+
+def _first_fault(error: ValidationError) -> InputError:
+    fault = error.errors()[0]
+    path = tuple(key for key in fault["loc"] if key != "[key]")
+    inner = fault.get("ctx", {}).get("error")
+    if isinstance(inner, InputError):
+        return InputError(inner.cause, (*path, *inner.path))
+    if fault["type"] == "missing":
+        return InputError(f"the key '{path[-1]}' is missing.", path[:-1])
+    expected = fault["msg"].replace("Input should be", "expected").replace("a valid ", "a ")
+    expected = expected.replace("a dictionary", "keys and values").replace("a string", "text")
+    return InputError(f"{expected}, but found {_brief(fault['input'])}.", path)
