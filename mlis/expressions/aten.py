@@ -1,0 +1,244 @@
+"""What each ATen operation does to a tensor of node numbers."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
+
+from mlis.expressions.graph import FUNCTIONS, Node
+from mlis.expressions.scalars import CannotUnrollError, Scalars
+
+_MOVES = frozenset(
+    """_unsafe_view alias cat clone constant_pad_nd copy copy_ detach diag_embed diagonal expand fill_ flip gather
+    index index_put index_put_ index_select lift_fresh lift_fresh_copy narrow permute repeat roll select slice
+    split split_with_sizes squeeze squeeze_ stack t transpose unbind unsqueeze unsqueeze_ view zero_""".split()  # noqa: SIM905
+)
+_INDEXED = frozenset({"index", "index_put", "index_put_", "index_select", "gather"})
+"""Moves whose second or third argument holds positions, not data."""
+_FILLS = {"zeros": 0.0, "empty": 0.0, "ones": 1.0, "full": None}
+_RENAMED = {
+    **{name: name for name in (*FUNCTIONS, "neg", "mul", "pow", "atan2", "expm1", "log1p", "lt", "le", "eq")},
+    **dict.fromkeys(("minimum", "clamp_max"), "min"),
+    **dict.fromkeys(("maximum", "clamp_min"), "max"),
+    **{f"{family}_{word}": word for family in ("logical", "bitwise") for word in ("and", "or", "not")},
+    "sgn": "sign",
+    "where": "where",
+}
+
+
+@dataclass(frozen=True)
+class Symbolic:
+    """A tensor whose entries are positions in a `NodeTable`."""
+
+    numbers: Tensor
+
+    def reshape(self, shape: torch.Size) -> "Symbolic":
+        return Symbolic(self.numbers.reshape(shape))
+
+
+class NodeTable:
+    """The nodes made so far, by number. Number 0 is the constant 0, so operations that pad with zeros work."""
+
+    def __init__(self, scalars: Scalars) -> None:
+        self._scalars = scalars
+        self._nodes: list[Node] = [scalars.constant(0)]
+
+    def numbers(self, nodes: np.ndarray) -> Symbolic:
+        first = len(self._nodes)
+        self._nodes.extend(nodes.flat)
+        return Symbolic(torch.arange(first, len(self._nodes)).reshape(nodes.shape))
+
+    def nodes(self, value: Symbolic) -> np.ndarray:
+        nodes = np.empty(value.numbers.numel(), dtype=object)
+        nodes[:] = [self._nodes[number] for number in value.numbers.flatten().tolist()]
+        return nodes.reshape(value.numbers.shape)
+
+    def symbolic(self, value: Any) -> Symbolic:
+        if isinstance(value, Symbolic):
+            return value
+        plain = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
+        return self.numbers(self._scalars.constants(plain))
+
+    def stored(self, value: Any) -> Any:
+        """Floating tensors become nodes at once, since the function may write into them later."""
+        return self.symbolic(value) if isinstance(value, Tensor) and value.is_floating_point() else value
+
+    def conditions(self, nodes: np.ndarray) -> np.ndarray:
+        build = self._scalars
+
+        def nonzero(node: Node) -> Node:
+            return node if node.is_condition else build.apply("not", build.apply("eq", node, build.constant(0)))
+
+        return np.asarray(np.frompyfunc(nonzero, 1, 1)(nodes), dtype=object)
+
+    def run(self, target: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if target is operator.getitem:
+            return args[0][args[1]]
+        name = target.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in target.tags:
+            raise CannotUnrollError(f"it draws random numbers ({name})")
+        if not any(isinstance(leaf, Symbolic) for leaf in tree_leaves((args, kwargs))):
+            result = target(*args, **kwargs)
+            return self.stored(result.zero_() if name.startswith("empty") else result)
+        if name in _MOVES:
+            return self._move(name, target, list(args), kwargs)
+        if (fill := name.removeprefix("new_").removesuffix("_like")) in _FILLS:
+            shape = args[1] if name.startswith("new_") else args[0].numbers.shape
+            return self.symbolic(np.full(shape, args[-1] if fill == "full" else _FILLS[fill]))
+        if name.endswith("_"):
+            args[0].numbers.copy_(self._compute(name[:-1], args, kwargs).numbers)
+            return args[0]
+        return self._compute(name, args, kwargs)
+
+    def _move(self, name: str, target: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        positions = (2 if name in ("index_select", "gather") else 1) if name in _INDEXED else None
+        if positions and any(isinstance(leaf, Symbolic) for leaf in tree_leaves(args[positions])):
+            raise CannotUnrollError("it indexes with a computed tensor")
+        if name.startswith("index_put") and any(args[3:]):
+            raise CannotUnrollError("it accumulates by index")
+        if name in ("fill_", "constant_pad_nd") and len(args) > (name == "constant_pad_nd") + 1:
+            args[-1] = int(self.symbolic(args[-1]).numbers)
+
+        def unwrap(leaf: Any) -> Any:
+            return self.symbolic(leaf).numbers if isinstance(leaf, Symbolic | Tensor) else leaf
+
+        moved = target(*(arg if i == positions else tree_map(unwrap, arg) for i, arg in enumerate(args)), **kwargs)
+        return tree_map(Symbolic, moved)
+
+    def _compute(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Symbolic:
+        rule: Callable[..., Any] | None = getattr(_Rules(self._apply, self._scalars), f"of_{name.lstrip('_')}", None)
+        values = [self.nodes(self.symbolic(arg)) if isinstance(arg, Symbolic | Tensor) else arg for arg in args]
+        if name in _RENAMED:
+            result = self._apply(_RENAMED[name], *values)
+        elif rule is not None:
+            result = rule(*values, **kwargs)
+        else:
+            raise CannotUnrollError(f"it uses torch's '{name}'")
+        return self.numbers(np.asarray(result, dtype=object))
+
+    def _apply(self, op: str, *args: Any) -> np.ndarray:
+        """An elementwise node, with torch's silent conversions between booleans and numbers."""
+        build = self._scalars
+
+        def number(node: Node) -> Node:
+            return build.apply("where", node, build.constant(1), build.constant(0)) if node.is_condition else node
+
+        arrays: list[Any] = [arg if isinstance(arg, np.ndarray | Node) else build.constants(arg) for arg in args]
+        logical = len(args) if op in ("and", "or", "not") else int(op == "where")
+        numbers = [np.frompyfunc(number, 1, 1)(array) for array in arrays[logical:]]
+        return build.elementwise(op, *map(self.conditions, arrays[:logical]), *numbers)
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """Operations that are made of several nodes. Each takes the arguments of its ATen namesake."""
+
+    op: Callable[..., np.ndarray]
+    scalars: Scalars
+
+    def of_add(self, a: Any, b: Any, alpha: float = 1) -> Any:
+        return self.op("add", a, self.op("mul", alpha, b))
+
+    def of_sub(self, a: Any, b: Any, alpha: float = 1) -> Any:
+        return self.op("sub", a, self.op("mul", alpha, b))
+
+    def of_rsub(self, a: Any, b: Any, alpha: float = 1) -> Any:
+        return self.of_sub(b, a, alpha)
+
+    def of_div(self, a: Any, b: Any) -> Any:
+        return self.op("div", a, b)
+
+    def of_reciprocal(self, a: Any) -> Any:
+        return self.op("div", 1, a)
+
+    def of_rsqrt(self, a: Any) -> Any:
+        return self.op("div", 1, self.op("sqrt", a))
+
+    def of_remainder(self, a: Any, b: Any) -> Any:
+        return self.op("sub", a, self.op("mul", b, self.op("floor", self.op("div", a, b))))
+
+    def of_gt(self, a: Any, b: Any) -> Any:
+        return self.op("lt", b, a)
+
+    def of_ge(self, a: Any, b: Any) -> Any:
+        return self.op("le", b, a)
+
+    def of_ne(self, a: Any, b: Any) -> Any:
+        return self.op("not", self.op("eq", a, b))
+
+    def of_clamp(self, a: Any, low: Any = None, high: Any = None) -> Any:
+        a = a if low is None else self.op("max", a, low)
+        return a if high is None else self.op("min", a, high)
+
+    def of_relu(self, a: Any) -> Any:
+        return self.op("max", a, 0)
+
+    def of_sigmoid(self, a: Any) -> Any:
+        return self.op("div", 1, self.op("add", 1, self.op("exp", self.op("neg", a))))
+
+    def of_silu(self, a: Any) -> Any:
+        return self.op("mul", a, self.of_sigmoid(a))
+
+    def of_sinh(self, a: Any) -> Any:
+        return self.op("mul", 0.5, self.op("sub", self.op("expm1", a), self.op("expm1", self.op("neg", a))))
+
+    def of_cosh(self, a: Any) -> Any:
+        return self.op("mul", 0.5, self.op("add", self.op("exp", a), self.op("exp", self.op("neg", a))))
+
+    def of_log10(self, a: Any) -> Any:
+        return self.op("mul", 1 / math.log(10), self.op("log", a))
+
+    def of_masked_fill(self, a: Any, mask: Any, value: Any) -> Any:
+        return self.op("where", mask, value, a)
+
+    def of_to_copy(self, a: Any, dtype: torch.dtype | None = None, **_: Any) -> Any:
+        if dtype == torch.bool:
+            return self.op("not", self.op("not", a))
+        if dtype is None or dtype.is_floating_point or all(node.is_condition for node in a.flat):
+            return a
+        raise CannotUnrollError("it converts to integers")
+
+    def of_mm(self, a: Any, b: Any) -> Any:
+        return self.scalars.matmul(self.op("mul", 1, a), self.op("mul", 1, b))
+
+    of_mv = of_dot = of_mm
+
+    def of_bmm(self, a: Any, b: Any) -> Any:
+        return np.stack([self.of_mm(left, right) for left, right in zip(a, b, strict=True)])
+
+    def of_addmm(self, bias: Any, a: Any, b: Any) -> Any:
+        return self.op("add", bias, self.of_mm(a, b))
+
+    def _reduce(self, op: str, a: np.ndarray, dim: Any, keepdim: bool) -> Any:
+        axes = sorted(int(axis) % a.ndim for axis in np.atleast_1d(dim)) if dim not in (None, []) else range(a.ndim)
+        kept = [size for axis, size in enumerate(a.shape) if axis not in axes]
+        flat = np.moveaxis(a, axes, range(len(kept), a.ndim)).reshape(*kept, -1)
+        result = np.asarray(self.scalars.fold(op, flat), dtype=object)
+        return np.expand_dims(result, tuple(axes)) if keepdim else result
+
+    def of_sum(self, a: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        return self._reduce("add", self.op("mul", 1, a), dim, keepdim)
+
+    def of_prod(self, a: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        return self._reduce("mul", self.op("mul", 1, a), dim, keepdim)
+
+    def of_amax(self, a: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        return self._reduce("max", self.op("mul", 1, a), dim, keepdim)
+
+    def of_amin(self, a: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        return self._reduce("min", self.op("mul", 1, a), dim, keepdim)
+
+    def of_mean(self, a: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        total = self.of_sum(a, dim, keepdim)
+        return self.op("div", total, a.size / total.size)
+
+    def of_linalg_vector_norm(self, a: Any, order: float = 2, dim: Any = None, keepdim: bool = False) -> Any:
+        if order != 2:
+            raise CannotUnrollError(f"it uses a norm of order {order}")
+        return self.op("sqrt", self.of_sum(self.op("mul", a, a), dim, keepdim))

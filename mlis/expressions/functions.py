@@ -1,0 +1,54 @@
+"""The functions that an expression may call, each as a graph."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+from mlis.errors import InputError, choices
+from mlis.expressions.graph import FUNCTIONS, OVER_TIME, Node, apply, as_number, is_constant
+from mlis.expressions.program import constant_value
+from mlis.expressions.shapes import shape_of
+
+_EXTREMES = {"min": "min", "minimum": "min", "max": "max", "maximum": "max"}
+_ARGUMENT_COUNTS = {
+    **dict.fromkeys(sorted(FUNCTIONS | {"sum", "mean", "prod", "norm"}), (1,)),
+    **dict.fromkeys(sorted(OVER_TIME), (1, 3)),
+    "atan2": (2,),
+    "roll": (2,),
+    "where": (3,),
+}
+
+
+def call(name: str, args: Sequence[Node], text: str) -> Node:
+    """The graph of `name(*args)`. `text` is the call as the user spelled it."""
+    numbers = tuple(as_number(arg) for arg in args)
+    if name in _EXTREMES:
+        if len(args) == 1:
+            return apply("smallest" if _EXTREMES[name] == "min" else "largest", numbers[0])
+        return reduce(lambda left, right: apply(_EXTREMES[name], left, right), numbers)
+    if name not in _ARGUMENT_COUNTS:
+        raise InputError(f"unknown function '{name}'. {choices(name, [*_ARGUMENT_COUNTS, *_EXTREMES])}")
+    if len(args) not in _ARGUMENT_COUNTS[name]:
+        allowed = " or ".join(map(str, _ARGUMENT_COUNTS[name]))
+        raise InputError(f"{name} takes {allowed} argument{'' if allowed == '1' else 's'}, not {len(args)}.")
+    if name == "where":
+        return apply("where", condition(args[0], "the first argument of where"), *numbers[1:])
+    if name == "roll":
+        return Node("roll", numbers[:1], whole_number(numbers[1], "the shift of roll"))
+    if name == "norm":
+        return apply("sqrt", apply("sum", apply("mul", numbers[0], numbers[0])))
+    return Node(name, numbers, text if name in OVER_TIME else None)
+
+
+def condition(node: Node, role: str) -> Node:
+    if not node.is_condition:
+        raise InputError(f"{role} must be a comparison, such as x > 0.")
+    return node
+
+
+def whole_number(node: Node, role: str) -> int:
+    """The value of an index or a shift, which must be known before any run."""
+    if is_constant(node) and shape_of(node, {}) == ():
+        value = float(constant_value(node))
+        if abs(value) < 2**31 and value.is_integer():
+            return int(value)
+    raise InputError(f"{role} must be a fixed whole number.")

@@ -1,0 +1,196 @@
+"""From text to a graph, by recursive descent with Python's order of operations."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+from mlis.errors import InputError, choices
+from mlis.expressions import functions
+from mlis.expressions.graph import OVER_TIME, Node, apply, as_number, const, index, var
+from mlis.expressions.tokens import RESERVED, Token, fault, plain, tokenize
+
+MAX_DEPTH = 40
+
+_COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
+    "<": lambda left, right: apply("lt", left, right),
+    "<=": lambda left, right: apply("le", left, right),
+    ">": lambda left, right: apply("lt", right, left),
+    ">=": lambda left, right: apply("le", right, left),
+    "==": lambda left, right: apply("eq", left, right),
+    "!=": lambda left, right: apply("not", apply("eq", left, right)),
+}
+
+
+def parse(text: str, scope: Mapping[str, Node], *, over_time: bool = False, open_names: bool = False) -> Node:
+    """The graph of `text`, with each name replaced by its node in `scope`.
+
+    `over_time` admits `peak` and its kin. With `open_names`, a name outside the scope becomes a variable.
+    """
+    parser = _Parser(plain(text), scope, over_time, open_names)
+    try:
+        return parser.whole()
+    except InputError as error:
+        raise fault(parser.text, parser.next.start, error.cause) from None
+
+
+class _Parser:
+    """One method for each level of the grammar, from the loosest binding to the tightest."""
+
+    def __init__(self, text: str, scope: Mapping[str, Node], over_time: bool, open_names: bool) -> None:
+        self.text = text
+        self._tokens = tokenize(text)
+        self._scope = scope
+        self._over_time = over_time
+        self._open_names = open_names
+        self._position = 0
+        self._depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self._tokens[self._position]
+
+    def whole(self) -> Node:
+        node = self._either()
+        if self.next.text == ",":
+            raise InputError("unexpected ','. Write numbers with a decimal point and no separators.")
+        if self.next.kind != "end":
+            hint = "" if self.next.text in ")]:" else " Is an operator such as '*' missing before it?"
+            raise InputError(f"unexpected '{self.next.text}'.{hint}")
+        return node
+
+    def _take(self, *texts: str) -> str | None:
+        text = self.next.text
+        if text not in texts:
+            return None
+        self._position += 1
+        return text
+
+    def _expect(self, text: str) -> None:
+        if not self._take(text):
+            raise self._missing(f"'{text}'")
+
+    def _missing(self, wanted: str) -> InputError:
+        found = "the expression ends" if self.next.kind == "end" else f"found '{self.next.text}'"
+        return InputError(f"expected {wanted}, but {found}.")
+
+    def _nested(self, rule: Callable[[], Node]) -> Node:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise InputError(f"it nests more than {MAX_DEPTH} deep.")
+        node = rule()
+        self._depth -= 1
+        return node
+
+    def _either(self) -> Node:
+        return self._logical("or", lambda: self._logical("and", self._negation))
+
+    def _logical(self, word: str, operand: Callable[[], Node]) -> Node:
+        node = operand()
+        while self._take(word):
+            node = apply(word, *(functions.condition(n, f"each side of '{word}'") for n in (node, operand())))
+        return node
+
+    def _negation(self) -> Node:
+        if self._take("not"):
+            return apply("not", functions.condition(self._nested(self._negation), "what follows 'not'"))
+        return self._comparison()
+
+    def _comparison(self) -> Node:
+        left, links = self._sum(), []
+        while symbol := self._take(*_COMPARISONS):
+            right = self._sum()
+            links.append(_COMPARISONS[symbol](as_number(left), as_number(right)))
+            left = right
+        return reduce(lambda a, b: apply("and", a, b), links) if links else left
+
+    def _sum(self) -> Node:
+        return self._arithmetic({"+": "add", "-": "sub"}, self._product)
+
+    def _product(self) -> Node:
+        return self._arithmetic({"*": "mul", "/": "div", "@": "matmul"}, self._signed)
+
+    def _arithmetic(self, operations: Mapping[str, str], operand: Callable[[], Node]) -> Node:
+        node = operand()
+        while symbol := self._take(*operations):
+            node = apply(operations[symbol], as_number(node), as_number(operand()))
+        return node
+
+    def _signed(self) -> Node:
+        if sign := self._take("+", "-"):
+            node = as_number(self._nested(self._signed))
+            return node if sign == "+" else apply("neg", node)
+        base = self._indexed()
+        if self._take("**", "^"):
+            return apply("pow", as_number(base), as_number(self._nested(self._signed)))
+        return base
+
+    def _indexed(self) -> Node:
+        node = self._atom()
+        while self._take("["):
+            where = [self._subscript()]
+            while self._take(","):
+                where.append(self._subscript())
+            self._expect("]")
+            node = index(as_number(node), *where)
+        return node
+
+    def _subscript(self) -> int | slice:
+        parts = [self._bound()]
+        while len(parts) < 3 and self._take(":"):
+            parts.append(self._bound())
+        if parts[2:] == [0]:
+            raise InputError("a slice cannot step by 0.")
+        if len(parts) > 1:
+            return slice(*parts)
+        if parts[0] is None:
+            raise self._missing("an index")
+        return parts[0]
+
+    def _bound(self) -> int | None:
+        if self.next.text in (":", ",", "]"):
+            return None
+        return functions.whole_number(self._nested(self._sum), "an index")
+
+    def _atom(self) -> Node:
+        token = self.next
+        if self._take("("):
+            node = self._nested(self._either)
+            self._expect(")")
+            return node
+        if self._take("["):
+            return apply("concat", *map(as_number, self._items("]")))
+        if self._take("pi"):
+            return const(math.pi)
+        if token.kind not in ("number", "name") or token.text in RESERVED:
+            raise self._missing("a number or a name")
+        self._position += 1
+        if token.kind == "name":
+            return self._call(token) if self._take("(") else self._name(token.text)
+        if math.isinf(float(token.text)):
+            raise InputError(f"{token.text} is too large a number.")
+        return const(float(token.text))
+
+    def _items(self, closing: str) -> list[Node]:
+        items = [self._nested(self._either)]
+        while self._take(","):
+            items.append(self._nested(self._either))
+        self._expect(closing)
+        return items
+
+    def _call(self, name: Token) -> Node:
+        allowed = self._over_time
+        if name.text in OVER_TIME:
+            if not allowed:
+                raise InputError(f"{name.text}(...) belongs in the event of an ODE, and cannot be nested.")
+            self._over_time = False
+        args = self._items(")")
+        self._over_time = allowed
+        closing = self._tokens[self._position - 1]
+        return functions.call(name.text, args, self.text[name.start : closing.start + 1])
+
+    def _name(self, name: str) -> Node:
+        if name in self._scope:
+            return self._scope[name]
+        if self._open_names:
+            return var(name)
+        raise InputError(f"unknown name '{name}'. {choices(name, self._scope)}")

@@ -1,0 +1,142 @@
+"""Evaluating a graph with torch, on any device and with gradients.
+
+Inside a program the batch is the last axis, so NumPy's broadcasting rules hold for each sample.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlis.expressions.graph import CONDITIONS, ELEMENTWISE, FUNCTIONS, Node, Shape, ordered
+
+
+@dataclass(frozen=True)
+class Call:
+    """The `data` of a `call` node: a function of batch-last tensors, and its shape for one sample."""
+
+    function: Callable[..., Tensor]
+    shape: Shape
+
+
+def batch_last(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: value.movedim(0, -1) for name, value in values.items()}
+
+
+def _matmul(left: Tensor, right: Tensor) -> Tensor:
+    rows = "i" if left.dim() == 3 else ""
+    columns = "k" if right.dim() == 3 else ""
+    return torch.einsum(f"{rows}jn,j{columns}n->{rows}{columns}n", left, right)
+
+
+def _concat(*parts: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(*{part.shape[-1:] for part in parts})
+    return torch.cat([torch.atleast_2d(part).expand(-1, *batch) for part in parts])
+
+
+def _index(where: tuple[int | slice, ...], value: Tensor) -> Tensor:
+    for axis, pick in reversed(list(enumerate(where))):
+        if isinstance(pick, slice) and (pick.step or 1) < 0:  # torch has no backward slices
+            entries = torch.tensor(range(value.shape[axis])[pick], device=value.device)
+            value = value.index_select(axis, entries)
+        else:
+            value = value[(*[slice(None)] * axis, pick)]
+    return value
+
+
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    **{name: getattr(torch, name) for name in FUNCTIONS},
+    **{name: getattr(torch, name) for name in ("add", "sub", "mul", "div", "pow", "neg", "atan2", "where")},
+    **{name: getattr(torch, name) for name in ("lt", "le", "eq", "expm1", "log1p")},
+    "sign": lambda x: torch.where(x.isnan(), x, x.sign()),  # torch.sign would turn a crash into 0
+    "min": torch.minimum,
+    "max": torch.maximum,
+    "and": torch.logical_and,
+    "or": torch.logical_or,
+    "not": torch.logical_not,
+    "sum": partial(torch.sum, dim=0),
+    "mean": partial(torch.mean, dim=0),
+    "prod": partial(torch.prod, dim=0),
+    "smallest": partial(torch.amin, dim=0),
+    "largest": partial(torch.amax, dim=0),
+    "matmul": _matmul,
+    "concat": _concat,
+}
+
+
+def operation(node: Node) -> Callable[..., Tensor]:
+    """The torch function of one node's arguments."""
+    if node.op == "index":
+        return partial(_index, node.data)
+    if node.op == "roll":
+        return partial(torch.roll, shifts=node.data, dims=0)
+    if node.op == "call":
+        return node.data.function
+    return _OPERATIONS[node.op]
+
+
+def _masked(op: str, *args: Tensor) -> Tensor:
+    """An operation that passes no gradient where it is undefined.
+
+    The branch that a `where` drops gets a gradient of 0, and 0 times NaN would spoil the other branch.
+    """
+    function = _OPERATIONS[op]
+    plain = function(*args)
+    if not plain.requires_grad:
+        return plain
+    undefined = ~plain.isfinite()
+    if op == "sqrt":
+        undefined |= plain == 0
+    if not undefined.any():
+        return plain
+    safe = function(*(torch.where(undefined, 0.5, arg) for arg in args))
+    return torch.where(undefined, plain.detach(), safe)
+
+
+class Program:
+    """Graphs made ready to evaluate many times. Results broadcast against (*shape, batch)."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        nodes = ordered(roots)
+        slots = {node: slot for slot, node in enumerate(nodes)}
+        branches = set(ordered(arg for node in nodes if node.op == "where" for arg in node.args[1:]))
+        arithmetic = ELEMENTWISE - CONDITIONS - {"where"}
+        self._roots = [slots[root] for root in roots]
+        self._size = len(nodes)
+        self._variables = [(slots[node], node.data) for node in nodes if node.op == "var"]
+        self._constants = [(slots[node], node.data) for node in nodes if node.op == "const"]
+        self._templates: dict[torch.device, list[Tensor]] = {}
+        self._steps = [
+            (
+                slots[node],
+                partial(_masked, node.op) if node in branches and node.op in arithmetic else operation(node),
+                [slots[arg] for arg in node.args],
+            )
+            for node in nodes
+            if node.args
+        ]
+
+    def __call__(self, values: Mapping[str, Tensor]) -> list[Tensor]:
+        device = next(iter(values.values())).device if values else torch.device("cpu")
+        slots = self._template(device).copy()
+        for slot, name in self._variables:
+            slots[slot] = values[name]
+        for slot, function, args in self._steps:
+            slots[slot] = function(*[slots[arg] for arg in args])
+        return [slots[root] for root in self._roots]
+
+    def _template(self, device: torch.device) -> list[Tensor]:
+        if device not in self._templates:
+            slots = [torch.empty(0)] * self._size
+            for slot, value in self._constants:
+                slots[slot] = torch.tensor(value, device=device).unsqueeze(-1)
+            self._templates[device] = slots
+        return self._templates[device]
+
+
+def constant_value(node: Node) -> np.ndarray:
+    """The value of a graph with no variables."""
+    return Program([node])({})[0].squeeze(-1).numpy()

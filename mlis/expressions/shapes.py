@@ -1,0 +1,63 @@
+"""The shape of an expression for one sample, and the errors of shapes that do not fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlis.errors import InputError
+from mlis.expressions.graph import ELEMENTWISE, OVER_TIME, REDUCTIONS, Node, Shape, ordered
+
+
+def shape_of(root: Node, variables: Mapping[str, Shape]) -> Shape:
+    shapes: dict[Node, Shape] = {}
+    for node in ordered([root]):
+        shapes[node] = variables[node.data] if node.op == "var" else _result(node, [shapes[a] for a in node.args])
+    return shapes[root]
+
+
+def in_words(shape: Shape) -> str:
+    if not shape:
+        return "a number"
+    return f"a vector of {shape[0]}" if len(shape) == 1 else f"a {' by '.join(map(str, shape))} matrix"
+
+
+def _result(node: Node, args: list[Shape]) -> Shape:
+    if node.op in ("const", "call"):
+        return node.data.shape
+    if node.op in ELEMENTWISE:
+        try:
+            return np.broadcast_shapes(*args)
+        except ValueError:
+            raise InputError(f"cannot combine {' and '.join(in_words(arg) for arg in args if arg)}.") from None
+    if node.op in OVER_TIME:
+        if any(args):
+            raise InputError(
+                f"{node.data} needs single numbers, but has {in_words(max(args))}. "
+                "Pick an entry, as in x[0], or use max(x) or norm(x)."
+            )
+        return ()
+    if node.op == "concat":
+        if any(len(arg) > 1 for arg in args):
+            raise InputError("a list can hold numbers and vectors, but no matrix.")
+        return (sum(arg[0] if arg else 1 for arg in args),)
+    if node.op == "matmul":
+        left, right = args
+        if not left or not right or left[-1] != right[0]:
+            raise InputError(f"'@' cannot multiply {in_words(left)} by {in_words(right)}.")
+        return left[:-1] + right[1:]
+    if node.op == "index":
+        return _indexed(args[0], node.data)
+    if len(args[0]) != 1:
+        name = {"smallest": "min of one value", "largest": "max of one value"}.get(node.op, node.op)
+        raise InputError(f"{name} needs a vector, but has {in_words(args[0])}.")
+    return () if node.op in REDUCTIONS else args[0]
+
+
+def _indexed(shape: Shape, where: tuple[int | slice, ...]) -> Shape:
+    try:
+        result = np.broadcast_to(0, shape)[where].shape
+    except (IndexError, OverflowError):
+        raise InputError(f"the index is outside {in_words(shape)}. Indices start from 0.") from None
+    if 0 in result:
+        raise InputError(f"the slice of {in_words(shape)} is empty.")
+    return result
