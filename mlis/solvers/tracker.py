@@ -1,0 +1,126 @@
+"""Following a system's watches through the torch solver's steps, over continuous time."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mlis.expressions.program import Program
+from mlis.solvers import control
+from mlis.solvers.steps import interpolate
+from mlis.solvers.system import STATE, TIME, System
+
+_POINTS = 17
+_ZOOMS = 12
+"""Each zoom narrows the search eightfold. Smooth peaks stop after three or four."""
+_NEWTON_SPAN = 1e-2
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Accepted steps of some samples of the batch."""
+
+    rows: Tensor
+    parameters: Mapping[str, Tensor]
+    polynomial: Tensor
+    begin: Tensor
+    size: Tensor
+    earliest: Tensor
+    latest: Tensor
+
+    def __getitem__(self, some: Tensor) -> "Piece":
+        tensors = {name: value[..., some] for name, value in vars(self).items() if name != "parameters"}
+        return Piece(parameters={name: value[..., some] for name, value in self.parameters.items()}, **tensors)
+
+    def read(self, program: Program, shares: Tensor) -> Tensor:
+        """A watch's value at shares (point, batch or 1) of the step."""
+        times = (self.begin + shares * self.size).clamp(self.earliest, self.latest)
+        values = {name: value.tile(len(shares)) for name, value in self.parameters.items()}
+        values |= {TIME: times.flatten(), STATE: interpolate(self.polynomial, shares).flatten(1)}
+        return program(values)[0].expand(times.numel()).reshape(times.shape)
+
+
+class Tracker:
+    def __init__(self, system: System, size: int, grid: Tensor) -> None:
+        self._system = system
+        self._grid = grid
+        self._programs = [Program([watch.value]) for watch in system.watches]
+        self._windows = Program([watch.during for watch in system.watches])
+        self._probes = grid.new_tensor([0, 1, *control.PROBES])[:, None]
+        self._watching: list[Tensor] = []
+        self._size = size
+        self.values = [grid.new_full((size,), -torch.inf) for _ in system.watches]
+        self.times = grid.new_zeros(len(system.watches), size)
+        self.paths = grid.new_full((len(system.watches), len(grid), size), -torch.inf)
+
+    def enter(self, time: Tensor, parameters: Mapping[str, Tensor]) -> None:
+        """Note which watches are on in the stretch between two switches that holds `time`."""
+        self._watching = [on.expand(self._size) for on in self._windows({**parameters, TIME: time})]
+
+    def observe(self, piece: Piece) -> None:
+        for number, watch in enumerate(self._system.watches):
+            on = self._watching[number][piece.rows]
+            if not on.any():
+                continue
+            part = piece if on.all() else piece[on]
+            if watch.highest:
+                self._raise_highest(number, part)
+                self._record(number, part)
+            else:
+                last = part.read(self._programs[number], self._probes[1:2])[0]
+                self.values[number] = self.values[number].index_copy(0, part.rows, last)
+
+    def _raise_highest(self, number: int, piece: Piece) -> None:
+        program, known = self._programs[number], self.values[number][piece.rows]
+        probed = piece.read(program, self._probes)
+        best, end = probed[:2].max(0)
+        share = end.to(best.dtype)
+        inner = probed[2:].amax(0)
+        inside = ((inner > best) & (2 * inner - probed.amin(0) > known)).nonzero()[:, 0]
+        if len(inside):
+            part = piece[inside]
+            found, where = _summit(lambda shares: part.read(program, shares), part.size, self._system.rtol)
+            best, share = best.index_copy(0, inside, found), share.index_copy(0, inside, where)
+        higher = best > known
+        self.values[number] = self.values[number].index_copy(0, piece.rows, torch.where(higher, best, known))
+        self.times[number, piece.rows[higher]] = (piece.begin + share * piece.size).detach()[higher]
+
+    @torch.no_grad()
+    def _record(self, number: int, piece: Piece) -> None:
+        if not len(self._grid):
+            return
+        slack = control.EDGE * self._system.horizon
+        first = torch.searchsorted(self._grid, piece.begin - slack)
+        after = torch.searchsorted(self._grid, piece.begin + piece.size + slack, right=True)
+        points = first + torch.arange(int((after - first).max()), device=first.device)[:, None]
+        if points.numel():
+            shares = (self._grid[points.clamp(max=len(self._grid) - 1)] - piece.begin) / piece.size
+            values, within = piece.read(self._programs[number], shares.clamp(0, 1)), points < after
+            self.paths[number, points[within], piece.rows.expand_as(points)[within]] = values[within]
+
+
+def _summit(read: Callable[[Tensor], Tensor], like: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+    """The highest value within each step and its place, by zooming in: a peak may be a corner."""
+    offsets = torch.linspace(-1, 1, _POINTS, dtype=like.dtype, device=like.device)[:, None]
+    with torch.no_grad():
+        share, reach = torch.full_like(like, 0.5), torch.full_like(like, 0.5)
+        for _ in range(_ZOOMS):
+            shares = (share + reach * offsets).clamp(0, 1)
+            values = read(shares)
+            best, place = values.max(0)
+            share = shares.gather(0, place[None])[0]
+            around = values.gather(0, torch.stack([place - 1, place + 1]).clamp(0, _POINTS - 1)).amin(0)
+            unsettled = best - around > control.PEAK_TOLERANCE * rtol * best.abs()
+            reach = reach * 2 / (_POINTS - 1)
+            unsettled |= reach > control.PEAK_REACH
+            reach = reach * unsettled
+            if not unsettled.any():
+                break
+    left, best, right = read(share + _NEWTON_SPAN * offsets[:: _POINTS // 2])
+    if best.requires_grad:
+        # A smooth peak moves with the inputs. Its value and gradient do not notice, but its Hessian does.
+        bend = (2 * best - left - right).detach()
+        tilt = right - left
+        best = best + torch.where(bend > 0, 1 / (8 * bend), 0) * (tilt - tilt.detach()) ** 2
+    return best, share
