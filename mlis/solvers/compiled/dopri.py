@@ -1,0 +1,97 @@
+"""The Dormand-Prince 5(4) pair across lanes: stages, error and dense output."""
+
+from collections.abc import Callable, Sequence
+
+from mlis.expressions.graph import Node
+from mlis.solvers.compiled.lanes import Lanes, Position, Variable, weighted_sum
+from mlis.solvers.compiled.workspace import Workspace
+
+TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+STAGES = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+DENSE = (
+    -12715105075 / 11282082432,
+    0,
+    87487479700 / 32700410799,
+    -10690763975 / 1880347072,
+    701980252875 / 199316789632,
+    -1453857185 / 822651844,
+    69997945 / 29380423,
+)
+
+Clock = Callable[[Lanes], Lanes]
+"""The time at which to read the system, given the time since the step began."""
+
+
+class Stepper:
+    """Holds each lane's state, and the stages of the step that it last tried."""
+
+    def __init__(self, space: Workspace, rate: Sequence[Node], rtol: float) -> None:
+        self._code = space.code
+        self._all = range(len(rate))
+        self._rate = space.function(rate)
+        self._rtol = rtol
+        self._slopes = [space.rows(len(rate)) for _ in range(7)]
+        self._dense = [space.rows(len(rate)) for _ in range(4)]
+        self.state, self.trial, self.between = (space.rows(len(rate)) for _ in range(3))
+
+    def restart(self, time: Lanes) -> None:
+        """Read the rate afresh: after a switch the last step's slope no longer holds."""
+        self._rate(time, self.state, self._slopes[0])
+
+    def attempt(self, clock: Clock, size: Lanes, atol: Lanes) -> Lanes:
+        """Fill `trial`, and give the mean square of the error over its tolerance; NaN if not finite."""
+        for stage, (share, weights) in enumerate(zip(TIMES, STAGES, strict=True), start=1):
+            for row in self._code.each(self._all):
+                self.trial[row] = self.state[row] + size * weighted_sum(weights, self._stages(row, stage))
+            self._rate(clock(share * size), self.trial, self._slopes[stage])
+        total = Variable(self._code, 0)
+        for row in self._code.each(self._all):
+            ratio = weighted_sum(ERROR, self._stages(row)) / self._tolerance(row, atol)
+            total.set(total.get() + ratio * ratio + 0 * self.trial[row])
+        return total.get() * (size * size * (1 / len(self._all)))
+
+    def is_stiff(self, atol: Lanes, limit: float) -> Lanes:
+        """Hairer's test: the last two stages share their time, so their gap estimates the Lipschitz constant."""
+        gap = [last - before for last, before in zip(STAGES[5], (*STAGES[4], 0), strict=True)]
+        rates, states = Variable(self._code, 0), Variable(self._code, 0)
+        for row in self._code.each(self._all):
+            stages, weight = self._stages(row), 1 / self._tolerance(row, atol)
+            rate_gap, state_gap = (stages[6] - stages[5]) * weight, weighted_sum(gap, stages) * weight
+            rates.set(rates.get() + rate_gap * rate_gap)
+            states.set(states.get() + state_gap * state_gap)
+        return rates.get() > limit**2 * states.get()
+
+    def fit(self, rows: Sequence[int], size: Lanes) -> None:
+        """Prepare the dense output of some states."""
+        for row in self._code.each(rows):
+            stages, change = self._stages(row), self.trial[row] - self.state[row]
+            bow = size * stages[0] - change
+            terms = change, bow, change - size * stages[6] - bow, size * weighted_sum(DENSE, stages)
+            for coefficients, term in zip(self._dense, terms, strict=True):
+                coefficients[row] = term
+
+    def interpolate(self, rows: Sequence[int], share: Lanes) -> None:
+        """Fill `between` with those states at a share of the step."""
+        rest = 1 - share
+        for row in self._code.each(rows):
+            change, bow, skew, wave = (coefficients[row] for coefficients in self._dense)
+            self.between[row] = self.state[row] + share * (change + rest * (bow + share * (skew + rest * wave)))
+
+    def accept(self, lanes: Lanes) -> None:
+        for row in self._code.each(self._all):
+            self.state[row] = lanes.choose(self.trial[row], self.state[row])
+            self._slopes[0][row] = lanes.choose(self._slopes[6][row], self._slopes[0][row])
+
+    def _stages(self, row: Position, count: int = 7) -> list[Lanes]:
+        return [slopes[row] for slopes in self._slopes[:count]]
+
+    def _tolerance(self, row: Position, atol: Lanes) -> Lanes:
+        return atol + self._rtol * abs(self.state[row]).at_least(abs(self.trial[row]))

@@ -1,0 +1,123 @@
+"""A system's graphs as machine functions. The code holds positions and numbers, never the user's text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from llvmlite import ir
+
+from mlis.expressions.graph import Node, as_number, dependencies, ordered
+from mlis.expressions.scalars import unroll
+from mlis.solvers.compiled import elementary
+from mlis.solvers.compiled.lanes import POINTER, Code, Lanes, Rows
+from mlis.solvers.system import STATE, TIME, System
+
+_INLINE_NODES = 60
+_PART_NODES = 250
+"""LLVM's time grows faster than a function's length, so long graphs are cut into parts of this size."""
+
+
+def _is_leaf(node: Node) -> bool:
+    return node.op in ("var", "index", "const")
+
+
+def _source(leaf: Node) -> tuple[str, tuple[int, ...]]:
+    return (leaf.data, ()) if leaf.op == "var" else (leaf.args[0].data, leaf.data)
+
+
+class Formulas:
+    """The unrolled graphs of a system, and where each value that stays fixed along a path is kept.
+
+    The fixed rows hold the parameters that are used, then what is computed from them alone.
+    """
+
+    def __init__(self, system: System) -> None:
+        watches = [node for watch in system.watches for node in (watch.value, as_number(watch.during))]
+        self.start, self.atol, self.rate, *rest = unroll(
+            [system.start, system.atol, system.rate, *watches], system.shapes
+        )
+        self.values, self.windows = rest[::2], rest[1::2]
+        moving = [*self.rate, *(node for nodes in rest for node in nodes)]
+        needs = dependencies([*self.start, *self.atol, *moving])
+        varies = {node for node, names in needs.items() if TIME in names or STATE in names}
+        leaves = [node for node in ordered(needs, _is_leaf) if _is_leaf(node) and node.op != "const"]
+        parameters = [leaf for leaf in leaves if leaf not in varies and self._is_entry(leaf, system)]
+        edge = ordered(moving, lambda node: node not in varies and not node.is_condition)
+        self.derived = [n for n in edge if n not in varies and not n.is_condition and not _is_leaf(n)]
+        self.columns = [_source(leaf) for leaf in parameters]
+        """The parameter entries that the kernel reads, as (name, position)."""
+        self.fixed_rows = {node: row for row, node in enumerate([*parameters, *self.derived])}
+
+    @staticmethod
+    def _is_entry(leaf: Node, system: System) -> bool:
+        return leaf.op == "index" or not system.shapes[leaf.data]
+
+    @staticmethod
+    def states_of(roots: Sequence[Node]) -> list[int]:
+        leaves = [_source(node) for node in ordered(roots, _is_leaf) if node.op == "index"]
+        return sorted(where[0] for name, where in leaves if name == STATE)
+
+
+class Formula:
+    """A function that writes some roots' values to consecutive rows."""
+
+    def __init__(self, caller: Code, formulas: Formulas, roots: Sequence[Node], derives: bool = False) -> None:
+        self._caller = caller
+        self._kept = formulas.fixed_rows
+        if derives:
+            self._kept = {node: row for node, row in self._kept.items() if _is_leaf(node)}
+        self._roots = roots
+        nodes = [node for node in ordered(roots, self._is_given) if not self._is_given(node)]
+        parts = [nodes[first : first + _PART_NODES] for first in range(0, len(nodes), _PART_NODES)] or [[]]
+        part_of = {node: number for number, part in enumerate(parts) for node in part}
+        crossing = {arg: None for node in nodes for arg in node.args if part_of.get(arg, np.inf) < part_of[node]}
+        self._carried = {node: row for row, node in enumerate(crossing)}
+        self.scratch_rows = len(crossing)
+        self._parts = [
+            self._emit(part, [row for row, root in enumerate(roots) if part_of.get(root, 0) == number])
+            for number, part in enumerate(parts)
+        ]
+        for part in self._parts:
+            part.attributes.add("alwaysinline" if len(nodes) + len(roots) <= _INLINE_NODES else "noinline")
+
+    def __call__(self, time: Lanes, state: Rows, fixed: Rows, scratch: Rows, out: Rows) -> None:
+        clock = self._caller.local_rows(1)
+        clock[0] = time
+        for part in self._parts:
+            self._caller.builder.call(part, [rows.address for rows in (clock, state, fixed, scratch, out)])
+
+    def _is_given(self, node: Node) -> bool:
+        return _is_leaf(node) or node in self._kept
+
+    def _emit(self, nodes: list[Node], outputs: list[int]) -> ir.Function:
+        code = Code(self._caller.module, self._caller.width, "formula", [POINTER] * 5)
+        code.function.linkage = "internal"
+        clock, state, fixed, scratch, out = (Rows(code, argument) for argument in code.function.args)
+        values: dict[Node, Lanes] = {}
+
+        def read(node: Node) -> Lanes:
+            if node not in values:
+                if node.op == "const":
+                    values[node] = code.lanes(float(node.data))
+                elif node in self._kept:
+                    values[node] = fixed[self._kept[node]]
+                elif node in self._carried:
+                    carried = scratch[self._carried[node]]
+                    values[node] = carried > 0 if node.is_condition else carried
+                else:
+                    name, where = _source(node)
+                    values[node] = clock[0] if name == TIME else state[where[0]]
+            return values[node]
+
+        rows_of: dict[Node, list[int]] = {}
+        for row in outputs:
+            rows_of.setdefault(self._roots[row], []).append(row)
+        for node in nodes:
+            values[node] = value = elementary.emit(code, node, [read(arg) for arg in node.args])
+            if node in self._carried:
+                scratch[self._carried[node]] = value.choose(1, 0) if node.is_condition else value
+            for row in rows_of.pop(node, ()):
+                out[row] = value
+        for node, rows in rows_of.items():
+            for row in rows:
+                out[row] = read(node)
+        return code.finish()

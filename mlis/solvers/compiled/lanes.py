@@ -1,0 +1,253 @@
+"""A small language over LLVM, so that the kernel reads as Python.
+
+Running a function written with these classes computes nothing: it emits the instructions that will.
+"""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+
+DOUBLE = ir.DoubleType()
+INTEGER = ir.IntType(64)
+POINTER = ir.PointerType()
+
+UNROLL = 8
+"""Loops over at most this many rows are written out, which lets the rows live in registers."""
+
+
+class Lanes:
+    """One number, or one truth value, for each sample in flight."""
+
+    def __init__(self, code: "Code", value: ir.Value) -> None:
+        self.code = code
+        self.value = value
+
+    def _arithmetic(self, name: str, other: "Operand", swap: bool = False) -> "Lanes":
+        operands = [self.value, self.code.lanes(other).value]
+        # Contraction to fused multiply-adds is the only liberty taken, so NaN still means NaN.
+        return Lanes(self.code, getattr(self.code.builder, name)(*operands[:: -1 if swap else 1], flags=["contract"]))
+
+    def _compare(self, symbol: str, other: "Operand") -> "Lanes":
+        return Lanes(self.code, self.code.builder.fcmp_ordered(symbol, self.value, self.code.lanes(other).value))
+
+    def __add__(self, other: "Operand") -> "Lanes":
+        return self._arithmetic("fadd", other)
+
+    def __sub__(self, other: "Operand") -> "Lanes":
+        return self._arithmetic("fsub", other)
+
+    def __rsub__(self, other: float) -> "Lanes":
+        return self._arithmetic("fsub", other, swap=True)
+
+    def __mul__(self, other: "Operand") -> "Lanes":
+        return self._arithmetic("fmul", other)
+
+    def __truediv__(self, other: "Operand") -> "Lanes":
+        return self._arithmetic("fdiv", other)
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self._arithmetic("fdiv", other, swap=True)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.code, self.code.builder.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return self.code.intrinsic("fabs", self)
+
+    def __lt__(self, other: "Operand") -> "Lanes":
+        return self._compare("<", other)
+
+    def __le__(self, other: "Operand") -> "Lanes":
+        return self._compare("<=", other)
+
+    def __gt__(self, other: "Operand") -> "Lanes":
+        return self._compare(">", other)
+
+    def __ge__(self, other: "Operand") -> "Lanes":
+        return self._compare(">=", other)
+
+    def equals(self, other: "Operand") -> "Lanes":
+        return self._compare("==", other)
+
+    def __and__(self, other: "Lanes") -> "Lanes":
+        return Lanes(self.code, self.code.builder.and_(self.value, other.value))
+
+    def __or__(self, other: "Lanes") -> "Lanes":
+        return Lanes(self.code, self.code.builder.or_(self.value, other.value))
+
+    def __invert__(self) -> "Lanes":
+        return Lanes(self.code, self.code.builder.not_(self.value))
+
+    def choose(self, yes: "Operand", no: "Operand") -> "Lanes":
+        """Where this condition holds, `yes`; elsewhere `no`."""
+        code = self.code
+        return Lanes(code, code.builder.select(self.value, code.lanes(yes).value, code.lanes(no).value))
+
+    def at_least(self, other: "Operand") -> "Lanes":
+        """The larger value, or `other` if either is NaN: one instruction on every processor."""
+        return (self > other).choose(self, other)
+
+    def at_most(self, other: "Operand") -> "Lanes":
+        return (self < other).choose(self, other)
+
+    def rough_power(self, exponent: float) -> "Lanes":
+        """A power within a few percent, from the fact that a float's bits grow like its logarithm."""
+        builder, width = self.code.builder, self.code.width
+        floats, integers = ir.VectorType(ir.FloatType(), width), ir.VectorType(ir.IntType(32), width)
+        bits = builder.sitofp(builder.bitcast(builder.fptrunc(self.value, floats), integers), floats)
+        one = (127 - 0.045) * 2**23
+        scaled = builder.fmul(bits, ir.Constant(floats, [exponent] * width))
+        bits = builder.fadd(scaled, ir.Constant(floats, [one * (1 - exponent)] * width))
+        return Lanes(self.code, builder.fpext(builder.bitcast(builder.fptosi(bits, integers), floats), self.value.type))
+
+
+Operand = Lanes | float
+Position: TypeAlias = int | ir.Value
+
+
+def weighted_sum(weights: Sequence[float], terms: Sequence[Lanes]) -> Lanes:
+    return reduce(operator.add, (weight * term for weight, term in zip(weights, terms, strict=False) if weight))
+
+
+class Rows:
+    """Lanes in memory, one row after another. `stride` is the distance between rows, in numbers."""
+
+    def __init__(self, code: "Code", address: ir.Value, stride: Position | None = None) -> None:
+        self._code = code
+        self.address = address
+        self._stride = code.width if stride is None else stride
+
+    def after(self, row: Position) -> "Rows":
+        code = self._code
+        offset = code.builder.mul(code.integer(row), code.integer(self._stride))
+        return Rows(code, code.offset(self.address, offset), self._stride)
+
+    def __getitem__(self, row: Position) -> Lanes:
+        return Lanes(self._code, self._code.builder.load(self.after(row).address, typ=self._code.vector, align=8))
+
+    def __setitem__(self, row: Position, value: Operand) -> None:
+        self._code.builder.store(self._code.lanes(value).value, self.after(row).address, align=8)
+
+
+class Variable:
+    """Lanes that change as a loop runs."""
+
+    def __init__(self, code: "Code", first: Operand) -> None:
+        self._row = code.local_rows(1)
+        self.set(first)
+
+    def get(self) -> Lanes:
+        return self._row[0]
+
+    def set(self, value: Operand, where: Lanes | None = None) -> None:
+        self._row[0] = value if where is None else where.choose(value, self.get())
+
+
+class Code:
+    """One function being written."""
+
+    def __init__(self, module: ir.Module, width: int, name: str, arguments: Sequence[ir.Type]) -> None:
+        self.module = module
+        self.width = width
+        self.vector = ir.VectorType(DOUBLE, width)
+        self.function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), module.get_unique_name(name))
+        self._entry = ir.IRBuilder(self.function.append_basic_block())
+        self.builder = ir.IRBuilder(self.function.append_basic_block())
+        self._entry.position_before(self._entry.branch(self.builder.block))
+
+    def finish(self) -> ir.Function:
+        self.builder.ret_void()
+        return self.function
+
+    def integer(self, value: Position) -> ir.Value:
+        return ir.Constant(INTEGER, value) if isinstance(value, int) else value
+
+    def offset(self, address: ir.Value, count: Position) -> ir.Value:
+        return self.builder.gep(address, [self.integer(count)], inbounds=True, source_etype=DOUBLE)
+
+    def load(self, address: ir.Value, count: Position, kind: ir.Type = DOUBLE) -> ir.Value:
+        """Entry `count` of an array of 8-byte values."""
+        return self.builder.load(self.offset(address, count), typ=kind)
+
+    def lanes(self, value: Operand) -> Lanes:
+        if isinstance(value, Lanes):
+            return value
+        return Lanes(self, ir.Constant(self.vector, [float(value)] * self.width))
+
+    def spread(self, number: ir.Value) -> Lanes:
+        """One run-time number in every lane."""
+        first = self.builder.insert_element(ir.Constant(self.vector, ir.Undefined), number, self.integer(0))
+        picks = ir.Constant(ir.VectorType(ir.IntType(32), self.width), None)
+        return Lanes(self, self.builder.shuffle_vector(first, first, picks))
+
+    def intrinsic(self, name: str, *args: Lanes) -> Lanes:
+        function = self.external(f"llvm.{name}.v{self.width}f64", self.vector, len(args))
+        return Lanes(self, self.builder.call(function, [arg.value for arg in args]))
+
+    def external(self, name: str, kind: ir.Type, count: int) -> ir.Function:
+        if name not in self.module.globals:
+            ir.Function(self.module, ir.FunctionType(kind, [kind] * count), name)
+        return self.module.globals[name]
+
+    def local_rows(self, count: int) -> Rows:
+        block = self._entry.alloca(ir.ArrayType(self.vector, count))
+        block.type = POINTER
+        return Rows(self, block)
+
+    @contextmanager
+    def when(self, condition: Any) -> Iterator[None]:
+        """Run the body if a run-time truth value holds, or if a condition holds in any lane."""
+        with self.builder.if_then(self._any(condition)):
+            yield
+
+    @contextmanager
+    def repeat(self, condition: Callable[[], Any]) -> Iterator[Any]:
+        """Run the body while the condition holds in any lane. Yields the condition."""
+        test, body, after = (self.function.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        holds = condition()
+        self.builder.cbranch(self._any(holds), body, after)
+        self.builder.position_at_end(body)
+        yield holds
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    def counter(self, first: Position = 0) -> Callable[[int], ir.Value]:
+        """A run-time integer. Calling it adds to it, and gives the value that it had."""
+        slot = self._entry.alloca(INTEGER)
+        self.builder.store(self.integer(first), slot)
+
+        def advance(step: int) -> ir.Value:
+            value = self.builder.load(slot, typ=INTEGER)
+            self.builder.store(self.builder.add(value, self.integer(step)), slot)
+            return value
+
+        return advance
+
+    @contextmanager
+    def count(self, first: Position, stop: Position, step: int = 1) -> Iterator[ir.Value]:
+        advance = self.counter(first)
+        with self.repeat(lambda: self.builder.icmp_signed("<", advance(0), self.integer(stop))):
+            yield advance(step)
+
+    def each(self, rows: Sequence[int]) -> Iterator[Position]:
+        """Visit the rows. Many become a loop over their whole range, whose body is emitted once."""
+        if len(rows) <= UNROLL:
+            yield from rows
+        else:
+            with self.count(min(rows), max(rows) + 1) as row:
+                yield row
+
+    def _any(self, condition: Any) -> ir.Value:
+        if not isinstance(condition, Lanes):
+            return condition
+        bits = self.builder.bitcast(condition.value, ir.IntType(self.width))
+        return self.builder.icmp_unsigned("!=", bits, ir.Constant(bits.type, 0))

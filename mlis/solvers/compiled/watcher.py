@@ -1,0 +1,106 @@
+"""Following one watch through the kernel's steps, over continuous time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from llvmlite import ir
+
+from mlis.expressions.graph import Node
+from mlis.solvers import control
+from mlis.solvers.compiled.dopri import Clock, Stepper
+from mlis.solvers.compiled.formulas import Formulas
+from mlis.solvers.compiled.lanes import Lanes, Rows, Variable
+from mlis.solvers.compiled.workspace import Workspace
+
+_FINEST_SHARE = 1e-11
+
+
+@dataclass(frozen=True)
+class Taken:
+    """A step that some lanes accepted."""
+
+    lanes: Lanes
+    clock: Clock
+    begin: Lanes
+    size: Lanes
+
+
+class Watcher:
+    def __init__(
+        self, space: Workspace, stepper: Stepper, value: Sequence[Node], window: Sequence[Node], rtol: float
+    ) -> None:
+        self._code = code = space.code
+        self._stepper = stepper
+        self._value, self._window = space.number(value), space.number(window)
+        self._states = Formulas.states_of(value)
+        self._tolerance = control.PEAK_TOLERANCE * rtol
+        self._on, self._latest = Variable(code, 0), Variable(code, 0)
+        self.kept, self.time = Variable(code, -math.inf), Variable(code, 0)
+
+    def enter(self, begin: Lanes, middle: Lanes, lanes: Lanes, highest: bool) -> None:
+        """Start a stretch between switches. The watch may jump there, so it is read anew."""
+        state = self._stepper.state
+        self._on.set(lanes.choose(self._window(middle, state), 0))
+        self._latest.set(self._value(begin, state))
+        if highest:
+            self._raise(self._on.get() > 0, self._latest.get(), begin)
+
+    def keep_last(self, step: Taken) -> None:
+        self.kept.set(self._value(step.clock(step.size), self._stepper.trial), step.lanes & (self._on.get() > 0))
+
+    def keep_highest(self, step: Taken) -> None:
+        code, on = self._code, step.lanes & (self._on.get() > 0)
+        first, last = self._latest.get(), self._value(step.clock(step.size), self._stepper.trial)
+        self._latest.set(last, on)
+        self._raise(on, last, step.begin + step.size)
+
+        self._stepper.fit(self._states, step.size)
+        probes = [self._read(step, code.lanes(share)) for share in control.PROBES]
+        inner, lowest = reduce(Lanes.at_least, probes), reduce(Lanes.at_most, probes)
+        inside = on & (inner > first.at_least(last)) & (2 * inner - lowest >= self.kept.get())
+        with code.when(inside):
+            best, share = self._summit(lambda at: self._read(step, at), inside, probes)
+            self._raise(inside, best, step.begin + share * step.size)
+
+    def record(self, step: Taken, grid: ir.Value, points: ir.Value, path: Rows, slack: float) -> None:
+        """Write the watch at each time of the grid that the step covers."""
+        code = self._code
+        with code.count(0, points) as point:
+            since = code.spread(code.load(grid, point)) - step.begin
+            covered = step.lanes & (self._on.get() > 0) & (since >= -slack) & (since <= step.size + slack)
+            with code.when(covered):
+                path[point] = covered.choose(self._read(step, (since / step.size).at_least(0).at_most(1)), path[point])
+
+    def _read(self, step: Taken, share: Lanes) -> Lanes:
+        self._stepper.interpolate(self._states, share)
+        return self._value(step.clock(share * step.size), self._stepper.between)
+
+    def _raise(self, lanes: Lanes, value: Lanes, time: Lanes) -> None:
+        higher = lanes & (value > self.kept.get())
+        self.kept.set(value, higher)
+        self.time.set(time, higher)
+
+    def _summit(self, read: Callable[[Lanes], Lanes], lanes: Lanes, probes: list[Lanes]) -> tuple[Lanes, Lanes]:
+        """The highest value in the step and its place. Halving needs no derivative: a peak may be a corner."""
+        code = self._code
+        best, share, reach = Variable(code, probes[0]), Variable(code, 0), Variable(code, lanes.choose(0.25, 0))
+
+        def offer(value: Lanes, place: Lanes, where: Lanes) -> None:
+            higher = where & (value > best.get())
+            best.set(value, higher)
+            share.set(place, higher)
+
+        offer(probes[1], code.lanes(0.5), lanes)
+        offer(probes[2], code.lanes(1), lanes)
+        with code.repeat(lambda: reach.get() > _FINEST_SHARE) as searching:
+            centre, height = share.get(), best.get()
+            places = (centre - reach.get()).at_least(0), (centre + reach.get()).at_most(1)
+            left, right = (read(place) for place in places)
+            offer(left, places[0], searching)
+            offer(right, places[1], searching)
+            unsettled = abs(height - left).at_least(abs(height - right)) > self._tolerance * abs(height)
+            unsettled |= reach.get() > control.PEAK_REACH
+            reach.set((searching & unsettled).choose(0.5 * reach.get(), 0))
+        return best.get(), share.get()
