@@ -1,0 +1,1 @@
+"""The uncertain inputs, as a map from standard normal space."""

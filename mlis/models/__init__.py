@@ -1,0 +1,1 @@
+"""Models: what turns the inputs of a batch of samples into outputs."""

@@ -1,0 +1,49 @@
+"""Keeping one run that raises from taking its whole batch with it."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from mlis.errors import InputError, RunError, describe
+from mlis.models.model import Outputs, Runner
+
+
+def isolating(run: Runner, largest_batch: int | None = None) -> Runner:
+    """Wrap a runner so that a batch that raises is halved until the culprits stand alone.
+
+    If every run raises, no output's name or shape is known, and the values come back empty.
+    """
+
+    def parts(values: Mapping[str, Tensor], points: int) -> list[tuple[int, Outputs]]:
+        size = len(next(iter(values.values())))
+        if largest_batch is None or size <= largest_batch:
+            try:
+                return [(size, run(values, points))]
+            except (InputError, RunError):
+                raise
+            except (Exception, SystemExit) as error:
+                if size == 1:
+                    return [(1, Outputs({}, fault=describe(error)))]
+        halves = slice(size // 2), slice(size // 2, None)
+        return [part for half in halves for part in parts({k: v[half] for k, v in values.items()}, points)]
+
+    return lambda values, points: _joined(parts(values, points))
+
+
+def _joined(parts: list[tuple[int, Outputs]]) -> Outputs:
+    if len(parts) == 1:
+        return parts[0][1]
+    joined = Outputs({}, fault=next((part.fault for _, part in parts if part.fault), None))
+    for field in ("values", "lower", "upper", "paths", "times"):
+        examples = {name: value for _, part in parts for name, value in getattr(part, field).items()}
+        for name, example in examples.items():
+            pieces = []
+            for size, part in parts:
+                # A part with no bounds was solved to the end, so its values are its bounds.
+                known = getattr(part, field) or (part.values if field in ("lower", "upper") else {})
+                pieces.append(known[name] if name in known else example.new_full((size, *example.shape[1:]), torch.nan))
+            if len({piece.shape[1:] for piece in pieces}) > 1:
+                raise InputError(f"the output '{name}' changes its shape from run to run.", ("model",))
+            getattr(joined, field)[name] = torch.cat(pieces)
+    return joined

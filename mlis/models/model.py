@@ -1,0 +1,69 @@
+"""What every model is given, and what it gives back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from mlis.expressions.graph import Node, Shape, const, var
+
+
+@dataclass(frozen=True)
+class Context:
+    """The names that a model may use, and the folder that its files are relative to."""
+
+    inputs: Mapping[str, Shape]
+    constants: Mapping[str, np.ndarray]
+    folder: Path
+
+    @cached_property
+    def scope(self) -> dict[str, Node]:
+        return {name: var(name) for name in self.inputs} | {name: const(v) for name, v in self.constants.items()}
+
+
+@dataclass
+class Outputs:
+    """One batch's outputs by name, batch first. NaN marks a run that crashed."""
+
+    values: dict[str, Tensor]
+    lower: dict[str, Tensor] = field(default_factory=dict)
+    upper: dict[str, Tensor] = field(default_factory=dict)
+    """If some paths stopped early: the bounds that the part which was solved puts on each output."""
+    paths: dict[str, Tensor] = field(default_factory=dict)
+    """For each peak or trough, if asked: its expression at evenly spaced times, as (batch, time)."""
+    times: dict[str, Tensor] = field(default_factory=dict)
+    """For each path, when its extreme came."""
+    fault: str | None = None
+    """What went wrong with the first run that crashed, if that is known."""
+
+
+Runner = Callable[[Mapping[str, Tensor], int], Outputs]
+"""Runs a batch of inputs. The number is how many times to record along each path: 0 for none."""
+
+
+class Model(Protocol):
+    @property
+    def horizon(self) -> float | None:
+        """The end of time, for a model that has time."""
+
+    @property
+    def differentiable(self) -> bool: ...
+
+    @property
+    def scope(self) -> Mapping[str, Node]:
+        """What each of the model's own names means in an event."""
+
+    @property
+    def shapes(self) -> Mapping[str, Shape] | None:
+        """The shape of each variable under those names, or None if only a run can tell."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes when the model does."""
+
+    def bind(self, wanted: Mapping[str, Node], resolution: float) -> Runner:
+        """Prepare to give these outputs. `resolution` is the smallest magnitude that the event looks at."""

@@ -1,0 +1,67 @@
+"""A right-hand side written in Python: called as it is, or traced into a graph that can be compiled."""
+
+import contextlib
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from mlis.errors import InputError
+from mlis.expressions.graph import Node, apply, index, var
+from mlis.expressions.program import Call, Program
+from mlis.expressions.scalars import CannotUnrollError
+from mlis.expressions.tracing import trace
+from mlis.models.model import Context
+from mlis.models.user_code import UserFunction
+from mlis.solvers.system import STATE, TIME
+
+
+class RateFunction:
+    """`rhs(t, x, ...)` with one time, and states of shape (batch, size)."""
+
+    def __init__(self, reference: object, context: Context, size: int) -> None:
+        self._function = UserFunction(reference, context, positional=2)
+        self._shapes = {TIME: (), STATE: (size,), **{name: context.inputs[name] for name in self._function.inputs}}
+        self._size = size
+        self.fingerprint = self._function.fingerprint
+        arguments = var(TIME), index(var(STATE), slice(size)), *map(var, self._function.inputs)
+        self.opaque = Node("call", arguments, Call(self._batch_last, (size,)))
+        """The function itself, as a node."""
+
+    def _batch_first(self, time: Tensor, state: Tensor, *inputs: Tensor) -> Tensor:
+        keywords = dict(zip(self._function.inputs, inputs, strict=True))
+        keywords |= {name: torch.tensor(value, device=state.device) for name, value in self._function.constants.items()}
+        rate = self._function.call(time, state, **keywords)
+        if not hasattr(rate, "shape") or tuple(rate.shape) != tuple(state.shape):
+            found = f"shape {tuple(rate.shape)}" if hasattr(rate, "shape") else f"a {type(rate).__name__}"
+            cause = f"the function must return a tensor of the state's shape {tuple(state.shape)}, but gave {found}."
+            raise InputError(cause, ("model", "ode"))
+        return rate if isinstance(rate, Tensor) else torch.from_numpy(rate)
+
+    def _batch_last(self, time: Tensor, *arrays: Tensor) -> Tensor:
+        copies = (array.movedim(-1, 0).clone() for array in arrays)
+        return self._batch_first(time[0].clone(), *copies).to(arrays[0]).T
+
+    def traced(self, example: Mapping[str, Tensor], horizon: float) -> tuple[Node, bool]:
+        """The function as a graph, and whether the function itself also takes a batch.
+
+        `example` holds a few samples' inputs and states, batch last. The graph is checked against the function
+        there, which catches one that mixes the samples of a batch or keeps a memory.
+        """
+        tensors = {name: example[name].movedim(-1, 0)[:1] for name in self._shapes if name != TIME}
+        tensors = {TIME: example[STATE].new_zeros(()), **tensors}
+        entries = trace(self._batch_first, {name: (tensors[name], shape) for name, shape in self._shapes.items()})
+        graph = apply("concat", *entries)
+        by_graph, by_function = Program([graph]), Program([self.opaque])
+        takes_batch = True
+        for share in (0, 0.37, 0.81):
+            moved = example[STATE] * (1 + 0.1 * share) + 0.01 * share
+            values = {**example, STATE: moved, TIME: moved.new_full(moved.shape[1:], share * horizon)}
+            (expected,), found = by_graph(values), None
+            with contextlib.suppress(Exception):  # it may branch on a state, which needs a batch of one
+                (found,) = by_function(values)
+            takes_batch = takes_batch and found is not None
+            margin = 1e-6 * float(expected.nan_to_num(0, 0, 0).abs().max())
+            if found is not None and not torch.allclose(found, expected, rtol=1e-6, atol=margin, equal_nan=True):
+                raise CannotUnrollError("its result for a sample depends on more than that sample")
+        return graph, takes_batch

@@ -1,0 +1,1 @@
+"""Inputs, model and event together."""

@@ -1,0 +1,152 @@
+"""The event: clauses joined by `and` and `or`, each with a margin that is positive on the failing side."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mlis.errors import InputError
+from mlis.expressions import graph
+from mlis.expressions.graph import OVER_TIME, Node, Shape, apply, var
+from mlis.expressions.parser import parse
+from mlis.expressions.program import Program, batch_last, constant_value
+from mlis.expressions.ranges import value_range
+from mlis.expressions.shapes import in_words, shape_of
+from mlis.models.model import Context, Model, Outputs
+
+_MARGINS = "<margins>"
+_MAX_CLAUSES = 200
+
+
+@dataclass(frozen=True)
+class Verdict:
+    margins: Tensor
+    """(clause, batch)"""
+    in_event: Tensor
+    crashed: Tensor
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """For an event that compares one quantity with a fixed level: margin = sign (quantity - level)."""
+
+    level: float
+    sign: int
+    quantity: Node
+
+
+@dataclass(frozen=True)
+class _Clause:
+    margin: Node
+    strict: bool
+
+
+class Event:
+    def __init__(self, text: str, context: Context, model: Model) -> None:
+        self.text = text
+        self._inputs = context.inputs
+        root = parse(text, {**context.scope, **model.scope}, over_time=True, open_names=model.shapes is None)
+        if not root.is_condition:
+            raise InputError(f"'{text}' is not a comparison. An event looks like 'y <= 0' or 'peak(x) >= 17'.")
+        if graph.is_constant(root):
+            raise InputError(f"'{text}' uses no output and no input.")
+        self.wanted = self._find_wanted(root, model)
+        """What the event needs of the model, by the names that `Problem.evaluate` gives them."""
+        self._clauses: list[_Clause] = []
+        self._logic = Program([self._read(root, negated=False)])
+        if model.shapes is not None:
+            self._check_shapes(model.shapes)
+        self.threshold = self._find_threshold()
+        self.fingerprint = graph.digest(root)
+        """Changes with the event, but not with the level of a threshold."""
+        if self.threshold is not None:
+            self.fingerprint = graph.text_digest(graph.digest(self.threshold.quantity), str(self.threshold.sign))
+        self.resolution = min((abs(level) for level in self._levels() if level), default=1.0)
+
+        outputs = {node: var(node.data) for node in graph.ordered([root]) if node.op in OVER_TIME}
+        self._margins = [graph.replace(clause.margin, outputs) for clause in self._clauses]
+        self._program = Program(self._margins)
+        self._shapes_known = model.shapes is not None
+        self.inputs_used = sorted(graph.variables(*self._margins) & set(context.inputs))
+
+    def judge(self, inputs: Mapping[str, Tensor], outputs: Outputs) -> Verdict:
+        """Which samples fail. One whose path stopped early is judged on what is known, if that is enough."""
+        like = next(iter(inputs.values()))
+        if len(outputs.values) < len(self.wanted):
+            crashed = torch.ones(len(like), dtype=torch.bool, device=like.device)
+            return Verdict(like.new_full((len(self._clauses), len(like)), torch.nan), ~crashed, crashed)
+        if not self._shapes_known:
+            self._check_shapes({name: tuple(value.shape[1:]) for name, value in outputs.values.items()}, "event")
+            self._shapes_known = True
+        low = high = margins = self.margins({**inputs, **outputs.values}, len(like))
+        if outputs.lower:
+            bounds = [batch_last({**inputs, **bound}) for bound in (outputs.lower, outputs.upper)]
+            ranges = [value_range(margin, *bounds) for margin in self._margins]
+            low, high = (torch.stack([end.expand(len(like)) for end in ends]) for ends in zip(*ranges, strict=True))
+            margins = torch.where(margins.isnan(), torch.where(low >= 0, low, high), margins)
+        strict = torch.tensor([clause.strict for clause in self._clauses], device=like.device)[:, None]
+        surely = self._holds(torch.where(strict, low > 0, low >= 0))
+        crashed = self._holds(~torch.where(strict, high <= 0, high < 0)) & ~surely
+        for value in (outputs.lower or outputs.values).values():
+            crashed |= value.isnan().reshape(len(like), -1).any(1)
+        return Verdict(margins, surely & ~crashed, crashed)
+
+    def margins(self, values: Mapping[str, Tensor], size: int) -> Tensor:
+        return torch.stack([margin.expand(size) for margin in self._program(batch_last(values))])
+
+    def score(self, margins: Tensor) -> Tensor:
+        """One number for each sample, at least 0 in the event: the worst clause of an `or`, the best of an `and`."""
+        return self._logic({_MARGINS: margins})[0]
+
+    def _holds(self, clauses: Tensor) -> Tensor:
+        return self.score(clauses.to(torch.uint8)).bool()
+
+    def _find_wanted(self, root: Node, model: Model) -> dict[str, Node]:
+        outside = graph.ordered([root], stop_at=lambda node: node.op in OVER_TIME)
+        quantities = {node.data: node for node in outside if node.op in OVER_TIME}
+        outputs = {node.data: node for node in outside if node.op == "var" and node.data not in self._inputs}
+        if model.horizon is None and quantities:
+            raise InputError(f"{next(iter(quantities))} needs a model with time, such as an ODE.")
+        if model.horizon is not None and outputs:
+            raise InputError(
+                f"in '{self.text}': states change in time, so say when. "
+                "Put them inside peak(...), trough(...), final(...) or average(...)."
+            )
+        return quantities | outputs
+
+    def _read(self, node: Node, negated: bool) -> Node:
+        """Collect the clauses under `node`, and give the graph that joins their margins."""
+        while node.op == "not":
+            node, negated = node.args[0], not negated
+        if len(graph.ordered([node], stop_at=lambda part: part.op not in ("and", "or", "not"))) > 2 * _MAX_CLAUSES:
+            raise InputError(f"it has more than {_MAX_CLAUSES} clauses. Use a vector with max or min.")
+        if node.op in ("and", "or"):
+            return apply(
+                "min" if (node.op == "and") != negated else "max", *(self._read(a, negated) for a in node.args)
+            )
+        margin = apply("sub", *(node.args if negated else node.args[::-1]))
+        if node.op == "eq":
+            margin = apply("abs", margin) if negated else apply("neg", apply("abs", margin))
+        self._clauses.append(_Clause(margin, strict=(node.op == "lt") != negated))
+        return graph.index(var(_MARGINS), len(self._clauses) - 1)
+
+    def _check_shapes(self, outputs: Mapping[str, Shape], *path: str) -> None:
+        try:
+            shapes = [shape_of(clause.margin, {**self._inputs, **outputs}) for clause in self._clauses]
+        except InputError as error:
+            raise InputError(f"in '{self.text}': {error.cause}", path) from None
+        if any(shapes):
+            advice = "Compare one entry, or use max(...) or min(...)."
+            raise InputError(f"'{self.text}' compares {in_words(max(shapes))}. {advice}", path)
+
+    def _levels(self) -> list[float]:
+        sides = [side for clause in self._clauses if clause.margin.op == "sub" for side in clause.margin.args]
+        return [float(constant_value(side)) for side in sides if graph.is_constant(side) and not shape_of(side, {})]
+
+    def _find_threshold(self) -> Threshold | None:
+        if len(self._clauses) > 1 or len(self._levels()) != 1:
+            return None
+        higher, lower = self._clauses[0].margin.args
+        rising = graph.is_constant(lower)
+        return Threshold(self._levels()[0], 1 if rising else -1, higher if rising else lower)

@@ -1,0 +1,124 @@
+"""The question that mlis answers: how likely is this event, for this model with these inputs?"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from mlis.errors import InputError, at, choices
+from mlis.expressions.tokens import check_name
+from mlis.inputs.joint import Inputs
+from mlis.models.catalogue import read_model
+from mlis.models.model import Context, Outputs
+from mlis.numerics.streams import Streams, fresh_seed
+from mlis.problem.event import Event, Verdict
+from mlis.settings import Count, Numbers, Settings, Whole
+from mlis.solvers.system import TIME
+
+OnCrash = Literal["bound", "failure", "safe", "stop"]
+Seed = Annotated[Whole, Field(ge=0)]
+
+
+class ProblemSettings(Settings):
+    inputs: Mapping[Any, Any]
+    model: Any
+    event: Annotated[str, Field(strict=True)]
+    constants: Mapping[Any, Numbers] | None = None
+    on_crash: OnCrash = "bound"
+
+
+class _Draw(Settings):
+    count: Count
+    seed: Seed | None
+
+
+class Problem:
+    """Uncertain inputs, a model of them, and the event whose probability is wanted.
+
+    Each argument takes what the key of that name takes in a problem file. An input may also be a
+    distribution object, and a function may stand for the model or wherever a file would say "file.py:name".
+    File names are relative to `folder`.
+    """
+
+    def __init__(
+        self,
+        *,
+        inputs: Mapping[str, object],
+        model: object,
+        event: str,
+        constants: Mapping[str, object] | None = None,
+        on_crash: OnCrash = "bound",
+        folder: str | Path = ".",
+    ) -> None:
+        settings = ProblemSettings(inputs=inputs, model=model, event=event, constants=constants, on_crash=on_crash)
+        self.on_crash = settings.on_crash
+        with at("inputs"):
+            self.inputs = Inputs(settings.inputs)
+        fixed = {name: np.array(value) for name, value in (settings.constants or {}).items()}
+        for name in fixed:
+            with at("constants", str(name)):
+                check_name(name, frozenset(self.inputs.laws))
+        context = Context(self.inputs.shapes, fixed, Path(folder))
+        with at("model"):
+            self.model = read_model(model, context)
+        if self.model.horizon is not None and TIME in context.scope:
+            place = ("constants" if TIME in fixed else "inputs", TIME)
+            raise InputError(f"'{TIME}' is the time in this model. Choose another name.", place)
+        with at("event"):
+            self.event = Event(settings.event, context, self.model)
+            self._run = self.model.bind(self.event.wanted, self.event.resolution)
+
+    def __repr__(self) -> str:
+        return f"<Problem: P({self.event.text}) over {', '.join(self.inputs.laws)}>"
+
+    def sample(self, count: int, seed: int | None = None) -> dict[str, Tensor]:
+        """Independent draws of the inputs: a float64 tensor for each name, batch first."""
+        draw = _Draw(count=count, seed=seed)
+        rng = Streams(fresh_seed() if draw.seed is None else draw.seed)("sample")
+        return self.inputs.from_standard(torch.from_numpy(rng.standard_normal((draw.count, self.inputs.dimension))))
+
+    def evaluate(self, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
+        """Run the model on a batch of inputs, and give each output that the event uses, batch first.
+
+        A crashed run gives NaN. A path that settles the event and then blows up gives the extreme that it
+        had reached. Inputs that require gradients get them.
+        """
+        values = self._as_batch(inputs)
+        outputs = self._run(values, 0)
+        if len(outputs.values) < len(self.event.wanted):
+            like = next(iter(values.values()))
+            return {name: like.new_full((len(like),), torch.nan) for name in self.event.wanted}
+        if not outputs.lower:
+            return outputs.values
+        crashed = self.event.judge(values, outputs).crashed
+        return {
+            name: torch.where(crashed & (outputs.lower[name] != outputs.upper[name]), torch.nan, value)
+            for name, value in outputs.values.items()
+        }
+
+    def run(self, values: Mapping[str, Tensor], points: int = 0) -> tuple[Outputs, Verdict]:
+        """For the evaluator: run a batch and judge it, recording any paths at `points` times."""
+        outputs = self._run(values, points)
+        return outputs, self.event.judge(values, outputs)
+
+    def _as_batch(self, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
+        shapes = self.inputs.shapes
+        for name in inputs:
+            if name not in shapes:
+                raise InputError(f"'{name}' is not an input. {choices(name, shapes)}")
+        values = {}
+        for name, shape in shapes.items():
+            if name not in inputs:
+                raise InputError(f"the input '{name}' has no values.")
+            value = inputs[name] if isinstance(inputs[name], Tensor) else torch.from_numpy(np.array(inputs[name]))
+            if value.dim() != len(shape) + 1 or value.shape[1:] != shape or not len(value):
+                expected = ", ".join(["batch", *map(str, shape)])
+                raise InputError(f"'{name}' must have shape ({expected}), but it has {tuple(value.shape)}.")
+            values[name] = value.to(torch.float64)
+        if len(sizes := {len(value) for value in values.values()}) > 1:
+            raise InputError(f"the inputs' batches differ in size: {', '.join(map(str, sorted(sizes)))}.")
+        return values

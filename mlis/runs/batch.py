@@ -1,0 +1,27 @@
+"""What a method learns from a batch of model runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Arrays with the batch first. Crashes are already counted as the problem's `on_crash` says."""
+
+    score: np.ndarray
+    """At least 0 for a failure, and the lower the further from one. Never NaN."""
+    failed: np.ndarray
+    """In the event, or crashed and taken for a failure."""
+    unknown: np.ndarray
+    """Taken for a failure, though nobody knows: the lower bound leaves these out."""
+    path: np.ndarray
+    """(batch, time): the score as it would be if each peak and trough were read at that time alone."""
+    peak_time: np.ndarray
+    """When the path was highest, as a share of the horizon."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))

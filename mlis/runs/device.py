@@ -1,0 +1,20 @@
+"""Choosing where tensors live."""
+
+import torch
+
+from mlis.errors import InputError
+
+
+def choose_device(name: str | torch.device | None) -> torch.device:
+    """The device asked for; by default CUDA if there is one, and else the CPU."""
+    if name is None or name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"expected cpu, cuda or cuda:N, but found '{name}'.", ("device",))
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"'{name}' was asked for, but torch finds no such device here.", ("device",))
+    return device
