@@ -1,0 +1,60 @@
+"""Rare-event probabilities by machine-learned importance sampling.
+
+The names here are the whole public interface. They load on first use, so `import mlis` does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mlis._version import __version__
+
+if TYPE_CHECKING:
+    from mlis.config.loader import load
+    from mlis.errors import InputError, RunError
+    from mlis.inputs.families import LogNormal, Normal, Uniform
+    from mlis.methods.driver import estimate, train
+    from mlis.methods.importance import Importance
+    from mlis.methods.inverse_map.method import InverseMap
+    from mlis.methods.monte_carlo import MonteCarlo
+    from mlis.problem.problem import Problem
+    from mlis.result import Result
+
+__all__ = [
+    "Importance",
+    "InputError",
+    "InverseMap",
+    "LogNormal",
+    "MonteCarlo",
+    "Normal",
+    "Problem",
+    "Result",
+    "RunError",
+    "Uniform",
+    "__version__",
+    "estimate",
+    "load",
+    "train",
+]
+
+_HOMES = {
+    "config.loader": ("load",),
+    "errors": ("InputError", "RunError"),
+    "inputs.families": ("LogNormal", "Normal", "Uniform"),
+    "methods.driver": ("estimate", "train"),
+    "methods.importance": ("Importance",),
+    "methods.inverse_map.method": ("InverseMap",),
+    "methods.monte_carlo": ("MonteCarlo",),
+    "problem.problem": ("Problem",),
+    "result": ("Result",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"mlis.{module}"), name)
+    raise AttributeError(f"module 'mlis' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

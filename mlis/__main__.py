@@ -1,0 +1,3 @@
+from mlis.cli import main
+
+main(prog_name="mlis")

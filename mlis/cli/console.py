@@ -1,0 +1,55 @@
+"""The command's streams and exit statuses."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from typing import NoReturn
+
+import click
+
+from mlis.errors import InputError, RunError
+
+RUN_FAILED, BAD_INPUT, NOT_OK = 1, 2, 3
+
+
+def _stop(message: object, status: int) -> NoReturn:
+    click.echo(str(message), err=True)
+    raise SystemExit(status)
+
+
+@contextlib.contextmanager
+def exit_statuses() -> Iterator[None]:
+    """Turn the errors that a user can meet into one message and a status, with no traceback."""
+    handler, logger = logging.StreamHandler(sys.stderr), logging.getLogger("mlis")
+    logger.addHandler(handler)
+    try:
+        yield
+    except InputError as error:
+        _stop(error, BAD_INPUT)
+    except RunError as error:
+        _stop(error, RUN_FAILED)
+    except BrokenPipeError:
+        raise  # click ends quietly when the reader has left
+    except (OSError, MemoryError) as error:
+        _stop(f"The run failed: {str(error) or 'it ran out of memory'}", RUN_FAILED)
+    except KeyboardInterrupt:
+        _stop("Interrupted.", 128 + signal.SIGINT)
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextlib.contextmanager
+def output_reserved() -> Iterator[None]:
+    """Send whatever a model prints to standard error, also from C or a child process."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

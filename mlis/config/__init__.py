@@ -1,0 +1,1 @@
+"""From problem files to objects, with line numbers in errors."""

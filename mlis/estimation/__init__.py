@@ -1,0 +1,1 @@
+"""From a proposal to a probability with an honest error bar."""

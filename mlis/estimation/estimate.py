@@ -1,0 +1,20 @@
+"""What a method hands back. The driver adds counts, seed, time and status."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mlis.numerics.intervals import Reading
+
+
+@dataclass
+class Estimate:
+    reading: Reading
+    """With crashed runs of unknown outcome counted as failures."""
+    floor: Reading | None = None
+    """With those counted as safe, if there were any."""
+    doubts: list[str] = field(default_factory=list)
+    """Reasons not to trust the error bar, each with advice. Any makes the result unreliable."""
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    reused: int = 0
+    """Runs that an earlier training paid for."""

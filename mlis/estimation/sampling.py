@@ -1,0 +1,88 @@
+"""The last stage of a method: freeze the proposal, and spend what is left of the budget on fresh draws."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from mlis.estimation.diagnostics import doubts_about, summary
+from mlis.estimation.estimate import Estimate
+from mlis.numerics import intervals
+from mlis.numerics.intervals import Reading
+from mlis.numerics.tally import Tally
+from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.runs.evaluator import Evaluator
+
+Design = Literal["independent", "sobol"]
+
+_FEWEST_REPLICATES = 7
+
+
+def sample_and_weigh(
+    evaluator: Evaluator, proposal: Proposal, rng: np.random.Generator, design: Design, plain_trials: int = 0
+) -> Estimate:
+    """The mean of 1[failure] φ/q over draws from q.
+
+    `plain_trials` counts earlier draws from the inputs' own law, which bound the answer if nothing fails.
+    """
+    plain = isinstance(proposal, StandardNormal) and design == "independent"
+    failures, certain = Tally(), Tally()
+
+    def read(tally: Tally) -> Reading:
+        if plain:
+            return intervals.binomial(tally.hits, tally.samples)
+        return _weighted_reading(tally, design) if tally.hits else intervals.nothing_seen(plain_trials)
+
+    for sizes in _rounds(evaluator.remaining, evaluator.chunk, design):
+        points = np.concatenate([proposal.sample(size, rng, even=design == "sobol") for size in sizes])
+        failed, unknown = _outcomes(evaluator, points)
+        log_weights = np.full(len(points), -np.inf)
+        if failed.any():
+            log_weights[failed] = -proposal.log_ratio(points[failed])
+        for size, end in zip(sizes, np.cumsum(sizes), strict=True):
+            batch = slice(end - size, end)
+            failures.add(log_weights[batch][failed[batch]], size)
+            certain.add(log_weights[batch][(failed & ~unknown)[batch]], size)
+            if failures.hits and (design == "independent" or failures.batches > 1):
+                _show(evaluator, evaluator.used - len(points) + int(end), read(failures))
+
+    estimate = Estimate(read(failures), read(certain) if certain.hits < failures.hits else None)
+    estimate.diagnostics = {"failures": failures.hits} if plain else summary(failures)
+    if not plain and failures.hits:
+        estimate.doubts = doubts_about(failures)
+    return estimate
+
+
+def _rounds(total: int, chunk: int, design: Design) -> Iterator[list[int]]:
+    """The sizes of the independent batches, grouped into as few rounds as memory allows.
+
+    Sobol points are most even in powers of two, so a remainder is a smaller batch of its own.
+    """
+    size = chunk if design == "independent" else min(chunk, 1 << max(0, (total // _FEWEST_REPLICATES).bit_length() - 1))
+    for first in range(0, total, chunk):
+        whole, rest = divmod(min(chunk, total - first), size)
+        yield [size] * whole + [rest] * bool(rest)
+
+
+def _outcomes(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
+    """Which points failed, and which of those are unknown. Points outside the inputs' range do neither."""
+    possible = np.isfinite(points).all(1)
+    outcomes = np.zeros((2, len(points)), dtype=bool)
+    if possible.any():
+        runs = evaluator.score(points if possible.all() else points[possible], "sampling")
+        outcomes[:, possible] = runs.failed, runs.unknown
+    return outcomes
+
+
+def _weighted_reading(tally: Tally, design: Design) -> Reading:
+    if design == "independent":
+        return intervals.student(tally.log_mean, tally.independent_error(), tally.effective_hits - 1)
+    # Replicates can agree exactly by luck, so the error is never put below one sample's worth.
+    error = max(tally.replicate_error(), 1 / tally.samples)
+    return intervals.student(tally.log_mean, error, tally.batches - 1)
+
+
+def _show(evaluator: Evaluator, runs: int, reading: Reading) -> None:
+    evaluator.monitor.note(f"P ≈ {reading.probability:.3g}")
+    values = {"probability": reading.probability, "lower": reading.lower, "upper": reading.upper}
+    evaluator.monitor.record(runs, {f"estimate/{name}": value for name, value in values.items()})

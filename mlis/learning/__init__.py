@@ -1,0 +1,1 @@
+"""Lightning modules, and the one way in which they are trained."""

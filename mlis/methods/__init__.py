@@ -1,0 +1,1 @@
+"""The estimators. Each is a frozen set of settings with a `run`."""

@@ -1,0 +1,159 @@
+"""The settings of `inverse-map`, and its three uses: to estimate, to train, and to estimate from a checkpoint."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mlis.errors import InputError
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.methods.inverse_map.climb import ARRIVED, FINAL, climb, in_own_units
+from mlis.methods.inverse_map.training import Training
+from mlis.methods.inverse_map.transfer import transferred
+from mlis.methods.method import Method
+from mlis.numerics.streams import Streams
+from mlis.problem.problem import Problem
+from mlis.proposals.clusters import fit_clusters
+from mlis.proposals.defence import defended, floored_gaussian
+from mlis.runs import folder
+from mlis.runs.evaluator import Evaluator
+from mlis.settings import Count, Flag, Number, Positive
+from mlis.storage import keep_earlier
+
+if TYPE_CHECKING:
+    from mlis.learning.inverse_map import TrainedMap
+
+Keep = Callable[["TrainedMap"], None]
+Work = Callable[[Evaluator, Streams], Estimate]
+
+_PRESETS = {
+    "default": Training(epochs=7, width=64, dropout=0.02, learning_rate=1e-2),
+    "paper": Training(epochs=500, width=256, dropout=0.1, learning_rate=1e-3),
+}
+
+
+class InverseMap(Method):
+    """A network learns which inputs lead to an excursion of an ODE, and its output becomes the proposal.
+
+    `epochs` (for each round), `width`, `dropout` and `learning_rate` follow the preset unless given.
+    `network=False` runs the default preset's rounds without the network, on any model. `floor` is the least
+    variance of the paper preset's Gaussian, in units of the inputs' own; the paper has none.
+    """
+
+    name: ClassVar[str] = "inverse-map"
+    SMALLEST_BUDGET: ClassVar[int] = 100
+
+    preset: Literal["default", "paper"] = "default"
+    network: Flag = True
+    epochs: Count | None = None
+    width: Annotated[Count, Field(le=4096)] | None = None
+    dropout: Annotated[Number, Field(ge=0, lt=1)] | None = None
+    learning_rate: Annotated[Positive, Field(le=1)] | None = None
+    floor: Annotated[Number, Field(ge=0)] = 1.0
+
+    def for_problem(self, problem: Problem, budget: int) -> Method:
+        if self.network and problem.model.horizon is None:
+            raise InputError("inverse-map learns from paths that cross a level, and this model has no time. Use auto.")
+        if budget < self.SMALLEST_BUDGET:
+            raise InputError(f"inverse-map needs a budget of at least {self.SMALLEST_BUDGET}, to train and to sample.")
+        if self.preset == "paper":
+            self._check_paper(problem, budget)
+        return self
+
+    def run(self, evaluator: Evaluator, streams: Streams, keep: Keep = lambda trained: None) -> Estimate:
+        return (self._run_paper if self.preset == "paper" else self._run_default)(evaluator, streams, keep)
+
+    def to_checkpoint(self, path: Path) -> Work:
+        """A run that saves its map as soon as it is trained. A file that is there already is kept beside it."""
+        from mlis.learning import checkpoint  # imports Lightning, which is slow
+
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, and a checkpoint is a file.", ("checkpoint",))
+        folder.prepare(path.parent, "checkpoint")
+
+        def work(evaluator: Evaluator, streams: Streams) -> Estimate:
+            def keep(trained: "TrainedMap") -> None:
+                keep_earlier(path)
+                checkpoint.save(path, trained, evaluator.problem, evaluator.used)
+
+            return self.run(evaluator, streams, keep)
+
+        return work
+
+    def from_checkpoint(self, path: Path, problem: Problem) -> Work:
+        """A run that trains nothing, and spends its whole budget on sampling."""
+        from mlis.learning import checkpoint, networks
+
+        stored = checkpoint.load(path, problem)
+
+        def work(evaluator: Evaluator, streams: Streams) -> Estimate:
+            rng, trained = streams("preimages"), stored.trained
+            preimages = trained.preimages(stored.rise, rng)
+            points, weights, basis = transferred(preimages, trained.basis, stored.inputs, problem.inputs)
+            if isinstance(trained.network, networks.PointMap):
+                proposal = floored_gaussian(points, weights, basis, self.floor)
+            else:
+                as_trained = points is preimages and stored.rise == trained.excursions[0, 0]
+                clusters = fit_clusters(points, weights, trained.evidence, rng)
+                proposal = defended(clusters, basis, FINAL if as_trained else ARRIVED)
+            estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "sobol")
+            return dataclasses.replace(estimate, reused=stored.runs)
+
+        return work
+
+    def _training(self) -> Training:
+        given: dict[str, Any] = {field.name: getattr(self, field.name) for field in dataclasses.fields(Training)}
+        return dataclasses.replace(_PRESETS[self.preset], **{k: v for k, v in given.items() if v is not None})
+
+    def _run_default(self, evaluator: Evaluator, streams: Streams, keep: Keep) -> Estimate:
+        student = None
+        if self.network:
+            from mlis.methods.inverse_map.student import Student
+
+            student = Student(self._training(), evaluator)
+        found = climb(evaluator, streams, student)
+        if found.trained is not None:
+            keep(found.trained)
+        plain = len(found.history.rounds[0].score)
+        estimate = sample_and_weigh(evaluator, found.proposal, streams("sampling"), "sobol", plain)
+        levels = [in_own_units(evaluator, level) for level in found.levels]
+        estimate.diagnostics |= {"network": self.network, "levels": levels}
+        if found.levels[-1] < 0 and evaluator.counts["failed"]:
+            estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")
+        return estimate
+
+    def _check_paper(self, problem: Problem, budget: int) -> None:
+        from mlis.search.rice import linearisation_cost
+
+        if not self.network:
+            raise InputError("the paper preset cannot do without its network.", ("network",))
+        quantities = list(problem.event.wanted.values())
+        if len(quantities) > 1 or quantities[0].op not in ("peak", "trough") or len(quantities[0].args) > 1:
+            raise InputError(
+                "the paper preset rests on Rice's formula, which counts crossings of a level, so its event needs "
+                "one peak or trough over the whole horizon. The default preset takes any event."
+            )
+        if budget < (least := 2 * linearisation_cost(problem.inputs.dimension)):
+            raise InputError(
+                f"the paper preset needs a budget of at least {least:,} here: it linearises in every input."
+            )
+
+    def _run_paper(self, evaluator: Evaluator, streams: Streams, keep: Keep) -> Estimate:
+        from mlis.methods.inverse_map import paper
+
+        trained, rice = paper.learn(evaluator, streams, self._training())
+        keep(trained)
+        preimages = trained.preimages(0.0, streams("preimages"))
+        proposal = floored_gaussian(preimages, np.ones(len(preimages)), trained.basis, self.floor)
+        plain = paper.training_runs(evaluator.budget)
+        estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "independent", plain)
+        estimate.diagnostics["rice_upcrossings"] = rice.upcrossings()
+        estimate.warnings.append(
+            "The paper preset fits one Gaussian. If failures lie in several regions, it can miss some and not "
+            "notice: check it against the default preset."
+        )
+        return estimate

@@ -1,0 +1,62 @@
+"""The method as Rao, Maulik, Constantinescu and Anitescu published it, with its misprints corrected."""
+
+import numpy as np
+import torch
+
+from mlis.errors import RunError
+from mlis.learning.inverse_map import Scaling, TrainedMap
+from mlis.learning.networks import PointMap
+from mlis.learning.trainer import Batches, fit, seeded
+from mlis.methods.inverse_map.training import Training, loss_reporter
+from mlis.numerics.streams import Streams
+from mlis.numerics.weights import normalised, resample
+from mlis.runs.evaluator import Evaluator
+from mlis.search.dram import dram
+from mlis.search.rice import PATH_POINTS, RiceDensity, path_spline
+
+_BURN_IN = 1000
+_CHAINS, _KEPT_STEPS, _THINNING = 16, 640, 10
+_PAIRS_PER_RUN = 4
+_MOST_RUNS = 20_000
+_BATCH = 256
+_VALIDATION_SHARE = 0.2
+
+
+def training_runs(budget: int) -> int:
+    return min(budget // 5, _MOST_RUNS)
+
+
+def learn(evaluator: Evaluator, streams: Streams, training: Training) -> tuple[TrainedMap, RiceDensity]:
+    """Steps 1 to 4 of the paper's section 4.1."""
+    rice = RiceDensity.linearised(evaluator)
+    slopes_and_times = _rice_samples(rice, streams("rice"))
+    rng = streams("training")
+    points = rng.standard_normal((training_runs(evaluator.budget), evaluator.dimension))
+    paths = evaluator.score(points, "training", PATH_POINTS).path
+    whole = np.isfinite(paths).all(1)
+    if whole.sum() < 2:
+        raise RunError("The paper preset trains on whole paths, and nearly all of them crashed or blew up.")
+
+    # The paper does not say when it reads the paths. Rice's own times are those at which the map is used.
+    times = rng.choice(slopes_and_times[:, 1], (whole.sum(), _PAIRS_PER_RUN))
+    curves = [(path_spline(path), at) for path, at in zip(paths[whole], times, strict=True)]
+    excursions = np.concatenate([np.column_stack([curve(at), curve(at, 1), at]) for curve, at in curves])
+    scaling = Scaling.of(excursions)
+    tensors = scaling(excursions), torch.tensor(points[whole].repeat(_PAIRS_PER_RUN, 0), dtype=torch.float32)
+    cut = _PAIRS_PER_RUN * int(_VALIDATION_SHARE * whole.sum())
+    with seeded(rng, evaluator.device):
+        network = PointMap(evaluator.dimension, training.width, training.dropout, training.learning_rate)
+        batches, validation = Batches(tuple(t[cut:] for t in tensors), _BATCH), tuple(t[:cut] for t in tensors)
+        fit(network, batches, validation, training.epochs, evaluator.device, loss_reporter(evaluator.monitor))
+    at_level = np.column_stack([np.zeros(len(slopes_and_times)), slopes_and_times])
+    return TrainedMap(network, scaling, np.eye(evaluator.dimension), at_level, float(whole.sum())), rice
+
+
+def _rice_samples(rice: RiceDensity, rng: np.random.Generator) -> np.ndarray:
+    """Pairs of slope and time, by DRAM. The chains start spread over the times at which crossings come."""
+    pairs, slope_scales = rice.likeliest()
+    starts = resample(normalised(rice.log_density(pairs) + np.log(slope_scales)), _CHAINS, rng)
+    scales = np.column_stack([slope_scales[starts], np.full(_CHAINS, 0.01)])
+    return dram(rice.log_density, pairs[starts], scales, _BURN_IN + _KEPT_STEPS, rng)[_BURN_IN::_THINNING].reshape(
+        -1, 2
+    )

@@ -1,0 +1,37 @@
+"""Methods by name."""
+
+from collections.abc import Mapping
+
+from mlis.errors import InputError, choices
+from mlis.methods.auto import Auto
+from mlis.methods.importance import Importance
+from mlis.methods.inverse_map.method import InverseMap
+from mlis.methods.method import Method
+from mlis.methods.monte_carlo import MonteCarlo
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        Auto,
+        InverseMap,
+        MonteCarlo,
+        Importance,
+    )
+}
+
+
+def canonical(name: object) -> str:
+    return str(name).strip().casefold().replace("_", "-")
+
+
+def read_method(content: object) -> Method:
+    """The method that a user gave: an object, a name, or a mapping of `name` and settings."""
+    if isinstance(content, Method):
+        return content
+    settings = dict(content) if isinstance(content, Mapping) else {"name": content}
+    if "name" not in settings:
+        raise InputError("the key 'name' is missing. It names the method that the settings are for.")
+    name = settings.pop("name")
+    if canonical(name) not in METHODS:
+        raise InputError(f"unknown method '{name}'. {choices(name, METHODS)}")
+    return METHODS[canonical(name)].read(settings)

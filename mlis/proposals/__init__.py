@@ -1,0 +1,1 @@
+"""Biasing densities over standard normal space."""

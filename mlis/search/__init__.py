@@ -1,0 +1,1 @@
+"""Finding where failures lie: crossings, subspaces, Rice's density and Markov chains."""
