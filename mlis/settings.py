@@ -27,7 +27,8 @@ def number(value: Any) -> float:
         if isinstance(value, str) and re.fullmatch(r"[-+−–]?[\d.,\s']+([eE][-+−–]?\d+)?", value):
             hint = " Write it without quotes or separators, with a decimal point and a plain minus sign."
         raise InputError(f"expected a number, but found {_brief(value)}.{hint}")
-    if not (value < 1.7e308 and -value < 1.7e308):  # also catches NaN, and integers too long for a float
+    size: Any = abs(value)
+    if not size < 1.7e308:  # also catches NaN, and integers too long for a float
         raise InputError(f"expected a finite number, but found {_brief(value)}.")
     return float(value)
 
