@@ -26,7 +26,7 @@ class OdeSettings(Settings):
     terms: dict[Any, Any] = {}  # noqa: RUF012
     switches: list[Any] = []  # noqa: RUF012
     solver: Literal["auto", "torchdiffeq"] = "auto"
-    rtol: Positive = 1e-7
+    rtol: Positive = 8e-7
     atol: Positive | None = None
 
 

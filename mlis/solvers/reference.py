@@ -88,7 +88,7 @@ class _Solve:
 
         with torch.no_grad():
             tolerance = system.rtol * (torch.maximum(state.abs(), step.state.abs()) + floor)
-            error = (step.error / tolerance).square().mean(0).sqrt()
+            error = (step.error / tolerance).abs().amax(0)
             error = torch.where(step.state.isfinite().all(0) & ~error.isnan(), error, torch.inf)
             accepted = (error <= 1).all().expand(len(rows)) if system.shared_time else error <= 1
             arrived = accepted & (share >= 1 - done)

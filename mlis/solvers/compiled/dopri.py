@@ -47,16 +47,17 @@ class Stepper:
         self._rate(time, self.state, self._slopes[0])
 
     def attempt(self, clock: Clock, size: Lanes, atol: Lanes) -> Lanes:
-        """Fill `trial`, and give the mean square of the error over its tolerance; NaN if not finite."""
+        """Fill `trial`, and give the largest error of a state over its tolerance; NaN if not finite."""
         for stage, (share, weights) in enumerate(zip(TIMES, STAGES, strict=True), start=1):
             for row in self._code.each(self._all):
                 self.trial[row] = self.state[row] + size * weighted_sum(weights, self._stages(row, stage))
             self._rate(clock(share * size), self.trial, self._slopes[stage])
-        total = Variable(self._code, 0)
+        worst, total = Variable(self._code, 0), Variable(self._code, 0)
         for row in self._code.each(self._all):
             ratio = weighted_sum(ERROR, self._stages(row)) / self._tolerance(row, atol)
-            total.set(total.get() + ratio * ratio + 0 * self.trial[row])
-        return total.get() * (size * size * (1 / len(self._all)))
+            worst.set(abs(ratio).at_least(worst.get()))
+            total.set(total.get() + ratio * self.trial[row])  # a maximum drops NaN, and this sum keeps it
+        return worst.get() * size + 0 * total.get()
 
     def is_stiff(self, atol: Lanes, limit: float) -> Lanes:
         """Hairer's test: the last two stages share their time, so their gap estimates the Lipschitz constant."""

@@ -124,9 +124,9 @@ class Kernel:
                 watcher.keep_last(step)
 
     def _adapt(self, lanes: Lanes, arrived: Lanes, size: Lanes, error: Lanes, elapsed: Lanes) -> None:
-        """Choose the next step from the squared error, and halt lanes whose steps have vanished."""
+        """Choose the next step from the error, and halt lanes whose steps have vanished."""
         system = self._system
-        growth = control.SAFETY * error.at_most(1e30).rough_power(-1 / 10)
+        growth = control.SAFETY * error.at_most(1e30).rough_power(-1 / 5)
         wanted = size * growth.at_least(control.MOST_SHRINK).at_most(control.MOST_GROWTH)
         # A step cut short by a stop says nothing against a longer one.
         self._proposal.set(wanted.at_most(system.max_step), lanes & ~arrived)

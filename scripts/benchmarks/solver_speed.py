@@ -1,0 +1,124 @@
+"""`problem.evaluate` against torchdiffeq, diffrax and a JAX scan, on one core. Needs the `benchmarks` extra.
+
+mlis runs with its defaults. Each rival gets the fastest of several settings and batch sizes whose peaks are
+right to 3e-6 of their value.
+"""
+
+import itertools
+import os
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+CORES = sorted(os.sched_getaffinity(0))
+os.sched_setaffinity(0, CORES[:1])  # before JAX starts its threads, which then stay on this core
+
+import numpy as np  # noqa: E402
+import rivals  # noqa: E402
+import torch  # noqa: E402
+from scipy.integrate import solve_ivp  # noqa: E402
+
+import mlis  # noqa: E402
+
+ACCURACY = 3e-6
+CHECKED = 200
+TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
+
+
+def lotka_volterra(xp: Any, x: Any) -> Any:
+    return xp.stack([1.2 * x[0] - 0.4 * x[0] * x[1], 0.2 * x[0] * x[1] - 0.4 * x[1]])
+
+
+def lorenz96(xp: Any, x: Any) -> Any:
+    return (xp.roll(x, -1, 0) - xp.roll(x, 2, 0)) * xp.roll(x, 1, 0) - x + 8
+
+
+def exact_peak(system: rivals.System, start: np.ndarray) -> float:
+    """By SciPy at a tolerance of 1e-12, with an event wherever the slope is zero."""
+    solution = solve_ivp(
+        lambda _, x: system.rate(np, x),
+        (0, system.horizon),
+        start,
+        method="DOP853",
+        rtol=1e-12,
+        atol=1e-12,
+        events=lambda _, x: system.rate(np, x)[system.watched],
+    )
+    turns = solution.y_events[0].reshape(-1, len(start))
+    return max(*solution.y[system.watched], *turns[:, system.watched])
+
+
+def paths_a_second(run: Callable[[], object], count: int, repeats: int = 5) -> float:
+    run()
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - started)
+    return count / min(times)
+
+
+def fastest(
+    ladders: Iterable[Iterable[rivals.Peaks]], starts: np.ndarray, exact: np.ndarray, batches: Iterable[int]
+) -> tuple[float, float]:
+    """The best speed and its error. Each ladder goes from loose to tight, and its first accurate rung counts."""
+    found = []
+    for ladder in ladders:
+        for peaks in ladder:
+            if (error := np.abs(peaks(starts[:CHECKED]) / exact - 1).max()) <= ACCURACY:
+                found += [(paths_a_second(partial(peaks, starts[:size]), size, 3), error) for size in batches]
+                break
+    return max(found)
+
+
+def compare(
+    name: str, system: rivals.System, as_starts: Callable[[Any], np.ndarray], count: int, grids: tuple[int, ...]
+) -> None:
+    problem = mlis.load(name)
+    inputs = problem.sample(count, seed=0)
+    starts = as_starts(inputs)
+    exact = np.array([exact_peak(system, start) for start in starts[:CHECKED]])
+    (peaks,) = problem.evaluate(inputs).values()
+    error = np.abs(peaks.numpy()[:CHECKED] - exact)
+
+    torch.set_num_threads(1)
+    ours = paths_a_second(partial(problem.evaluate, inputs), count, 9)
+    print(f"\n{name}\n| Solver | Paths a second | Largest relative error | mlis is faster by |\n|---|---|---|---|")
+    print(f"| mlis | {ours:,.0f} | {(error / exact).max():.1e} ({error.max():.1e} absolute) | |")
+    batches = (count // 400, count // 100, count // 25)
+    contenders = {
+        "torchdiffeq": [map(partial(rivals.with_torchdiffeq, system, intervals=n), TOLERANCES) for n in grids],
+        "diffrax": [map(partial(rivals.with_diffrax, system, intervals=n), TOLERANCES) for n in grids],
+        "JAX scan": [(rivals.with_jax_scan(system, int(grids[0] / 2 * 1.15**k)) for k in itertools.count())],
+    }
+    for rival, ladders in contenders.items():
+        speed, rival_error = fastest(ladders, starts, exact, batches)  # type: ignore[arg-type]
+        print(f"| {rival} | {speed:,.0f} | {rival_error:.1e} | {ours / speed:.1f} |", flush=True)
+
+    os.sched_setaffinity(0, CORES[:2])
+    torch.set_num_threads(2)
+    both = paths_a_second(partial(problem.evaluate, inputs), count, 9)
+    print(f"| mlis, two threads | {both:,.0f} | | {both / ours:.2f} times one thread |")
+    os.sched_setaffinity(0, CORES[:1])
+
+
+def main() -> None:
+    compare(
+        "lotka_volterra",
+        rivals.System(lotka_volterra, watched=1, horizon=10),
+        lambda inputs: np.column_stack([inputs["prey0"], inputs["predator0"]]),
+        count=400_000,
+        grids=(200, 280, 400),
+    )
+    compare(
+        "lorenz96_100",
+        rivals.System(lorenz96, watched=0, horizon=1),
+        lambda inputs: 2 + 4 * np.sin(2 * np.pi * np.arange(100) / 5) + inputs["offset"].numpy(),
+        count=12_800,
+        grids=(50, 70, 100),
+    )
+
+
+if __name__ == "__main__":
+    main()
