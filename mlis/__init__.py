@@ -11,7 +11,11 @@ from mlis._version import __version__
 if TYPE_CHECKING:
     from mlis.config.loader import load
     from mlis.errors import InputError, RunError
+    from mlis.inputs.empirical import Empirical
     from mlis.inputs.families import LogNormal, Normal, Uniform
+    from mlis.inputs.field import GaussianField
+    from mlis.inputs.scipy_laws import Bernoulli, Beta, Poisson, StudentT
+    from mlis.inputs.skewed import Exponential, Gamma, Gumbel, Weibull
     from mlis.methods.driver import estimate, train
     from mlis.methods.importance import Importance
     from mlis.methods.inverse_map.method import InverseMap
@@ -20,16 +24,26 @@ if TYPE_CHECKING:
     from mlis.result import Result
 
 __all__ = [
+    "Bernoulli",
+    "Beta",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "GaussianField",
+    "Gumbel",
     "Importance",
     "InputError",
     "InverseMap",
     "LogNormal",
     "MonteCarlo",
     "Normal",
+    "Poisson",
     "Problem",
     "Result",
     "RunError",
+    "StudentT",
     "Uniform",
+    "Weibull",
     "__version__",
     "estimate",
     "load",
@@ -39,7 +53,11 @@ __all__ = [
 _HOMES = {
     "config.loader": ("load",),
     "errors": ("InputError", "RunError"),
+    "inputs.empirical": ("Empirical",),
     "inputs.families": ("LogNormal", "Normal", "Uniform"),
+    "inputs.field": ("GaussianField",),
+    "inputs.scipy_laws": ("Bernoulli", "Beta", "Poisson", "StudentT"),
+    "inputs.skewed": ("Exponential", "Gamma", "Gumbel", "Weibull"),
     "methods.driver": ("estimate", "train"),
     "methods.importance": ("Importance",),
     "methods.inverse_map.method": ("InverseMap",),

@@ -1,6 +1,9 @@
 """All the inputs together: one point of standard normal space gives a value to each."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,51 +12,109 @@ from torch import Tensor
 from mlis.errors import InputError, at
 from mlis.expressions.tokens import check_name
 from mlis.inputs.catalogue import read_distribution
+from mlis.inputs.correlation import copula_of, read_pairs
+from mlis.inputs.data import beyond_data
 from mlis.inputs.distribution import MAX_DIMENSION, Distribution
+from mlis.inputs.marginal import Marginal
 
 
 class Inputs:
-    def __init__(self, laws: Mapping[str, object]) -> None:
+    """A point's independent normals are first correlated, and then each law maps its own columns."""
+
+    def __init__(
+        self, laws: Mapping[str, object], correlation: Sequence[Any] | None = None, folder: str | Path = "."
+    ) -> None:
         self.laws: dict[str, Distribution] = {}
         self.columns: dict[str, slice] = {}
-        """Where each input's random entries lie in a point."""
+        """Where each input lies in a point: a column for each random entry, or for each term of a field."""
         self.dimension = 0
-        for name, content in laws.items():
-            with at(str(name)):
-                check_name(name)
-                self.laws[name] = law = read_distribution(content)
-            self.columns[name] = slice(self.dimension, self.dimension + int(law.varies.sum()))
-            self.dimension = self.columns[name].stop
-        if self.dimension == 0:
-            raise InputError("nothing is uncertain. At least one input needs a spread.")
-        if self.dimension > MAX_DIMENSION:
-            raise InputError(f"there are {self.dimension:,} random entries, and the limit is {MAX_DIMENSION:,}.")
+        with at("inputs"):
+            for name, content in laws.items():
+                with at(str(name)):
+                    check_name(name)
+                    self.laws[name] = law = read_distribution(content, folder=Path(folder))
+                self.columns[name] = slice(self.dimension, self.dimension + int(law.active.sum()))
+                self.dimension = self.columns[name].stop
+            if self.dimension == 0:
+                raise InputError("nothing is uncertain. At least one input needs a spread.")
+            if self.dimension > MAX_DIMENSION:
+                raise InputError(f"there are {self.dimension:,} random entries, and the limit is {MAX_DIMENSION:,}.")
+        with at("correlation"):
+            self.pairs = read_pairs(() if correlation is None else correlation, self.laws, self.columns)
+            self.copula = copula_of(self.pairs, self.laws, self.columns)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: law.shape for name, law in self.laws.items()}
 
+    @property
+    def differentiable(self) -> bool:
+        """Whether gradients in standard space mean anything: a discrete input moves in steps."""
+        return not any(law.discrete and law.varies.any() for law in self.laws.values())
+
     def from_standard(self, points: Tensor) -> dict[str, Tensor]:
         """Each input's values, batch first, at points (batch, dimension)."""
-        values = {}
-        for name, law in self.laws.items():
-            normals, varies = points[:, self.columns[name]], law.varies.reshape(-1)
-            if not varies.all():
-                places = torch.tensor(np.flatnonzero(varies), device=points.device)
-                normals = points.new_zeros(len(points), varies.size).index_copy(1, places, normals)
-            values[name] = law.from_standard(normals.reshape(len(points), *law.shape))
-        return values
+        normals = self.correlate(points)
+        return {name: self.value(name, normals) for name in self.laws}
 
     def to_standard(self, values: Mapping[str, Tensor]) -> Tensor:
-        return self._random_entries({name: law.to_standard(values[name]) for name, law in self.laws.items()})
+        """The inverse of `from_standard`. A discrete value gives one of the many points that lead to it."""
+        return self.separate(self._normals(values))
 
     def log_pdf(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The joint log-density of the random entries."""
-        return self._random_entries({name: law.log_pdf(values[name]) for name, law in self.laws.items()}).sum(1)
+        """The joint log-density of the random entries. It is approximate if a discrete input is correlated."""
+        total = torch.cat([self.active(name, law.log_pdf(values[name])) for name, law in self.laws.items()], 1).sum(1)
+        return total if self.copula is None else total + self.copula.log_density(self._normals(values))
+
+    def correlate(self, points: Tensor) -> Tensor:
+        """The correlated normals that the laws map."""
+        return points if self.copula is None else self.copula.correlate(points)
+
+    def separate(self, normals: Tensor) -> Tensor:
+        return normals if self.copula is None else self.copula.separate(normals)
+
+    def value(self, name: str, normals: Tensor) -> Tensor:
+        """One input's values, from correlated normals (batch, dimension)."""
+        own, active = normals[:, self.columns[name]], self.laws[name].active
+        if not active.all():
+            places = torch.tensor(np.flatnonzero(active), device=own.device)
+            own = own.new_zeros(len(own), active.size).index_copy(1, places, own)
+        return self.laws[name].from_standard(own.reshape(len(own), *active.shape))
+
+    def active(self, name: str, terms: Tensor) -> Tensor:
+        """What the input's law gave for each of its normals, as the input's columns of a point."""
+        active = self.laws[name].active
+        return terms.reshape(len(terms), active.size)[:, np.flatnonzero(active)]
+
+    def replacing(self, laws: Mapping[str, Distribution]) -> Self:
+        """These inputs with other laws on the same columns. The listed pairs keep their normals' correlation."""
+        other = copy.copy(self)
+        other.laws = {**self.laws, **laws}
+        other.copula = copula_of(self.pairs, other.laws, self.columns)
+        return other
+
+    def beyond_data(self, points: Tensor) -> list[str]:
+        """A warning for each input that rests on data, if these failed points lie mostly at their end or past it."""
+        measured = {name: law for name, law in self.laws.items() if isinstance(law, Marginal) and law.observed}
+        if not measured or not len(points):
+            return []
+        normals = self.correlate(points.detach())
+        return [text for name, law in measured.items() for text in beyond_data(name, law, self.value(name, normals))]
 
     def to_dict(self) -> dict[str, object]:
+        """The laws alone, as the `inputs` of a problem file."""
         return {name: law.to_dict() for name, law in self.laws.items()}
 
-    def _random_entries(self, values: Mapping[str, Tensor]) -> Tensor:
-        flat = {name: value.reshape(len(value), -1) for name, value in values.items()}
-        return torch.cat([flat[name][:, np.flatnonzero(law.varies)] for name, law in self.laws.items()], dim=1)
+    def describe(self) -> dict[str, Any]:
+        """The laws and their correlation, ready for JSON, with data and fitted parameters in place of files."""
+        return {"inputs": self.to_dict(), "correlation": [[p.first, p.second, p.pearson] for p in self.pairs]}
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> Self:
+        """The inputs back from `describe`, or from `to_dict`."""
+        if isinstance(description.get("correlation"), list):
+            return cls(description["inputs"], description["correlation"])
+        return cls(description)
+
+    def _normals(self, values: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat([self.active(name, law.to_standard(values[name])) for name, law in self.laws.items()], 1)

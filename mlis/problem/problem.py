@@ -1,6 +1,6 @@
 """The question that mlis answers: how likely is this event, for this model with these inputs?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -28,6 +28,7 @@ class ProblemSettings(Settings):
     model: Any
     event: Annotated[str, Field(strict=True)]
     constants: Mapping[Any, Numbers] | None = None
+    correlation: Any = None
     on_crash: OnCrash = "bound"
 
 
@@ -51,13 +52,13 @@ class Problem:
         model: object,
         event: str,
         constants: Mapping[str, object] | None = None,
+        correlation: Sequence[Sequence[object]] | None = None,
         on_crash: OnCrash = "bound",
         folder: str | Path = ".",
     ) -> None:
         settings = ProblemSettings(inputs=inputs, model=model, event=event, constants=constants, on_crash=on_crash)
         self.on_crash = settings.on_crash
-        with at("inputs"):
-            self.inputs = Inputs(settings.inputs)
+        self.inputs = Inputs(settings.inputs, correlation, folder)
         fixed = {name: np.array(value) for name, value in (settings.constants or {}).items()}
         for name in fixed:
             with at("constants", str(name)):

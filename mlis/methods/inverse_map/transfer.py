@@ -2,8 +2,12 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from mlis.inputs.distribution import Distribution
 from mlis.inputs.joint import Inputs
+from mlis.inputs.marginal import Marginal
+from mlis.numerics.normal import normal_within
 from mlis.numerics.weights import tempered
 
 _FAR = 8.0
@@ -19,19 +23,43 @@ def transferred(
     The failure boundary stays where it is in the inputs' own units. What changes is where it lies in
     standard space, which way it faces, and which parts of it are likeliest.
     """
-    if list(old.to_dict().items()) == list(new.to_dict().items()):
+    if list(old.laws) == list(new.laws) and old.describe() == new.describe():
         return preimages, np.full(len(preimages), 1 / len(preimages)), basis
 
-    def moved(points: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(
-            new.to_standard(old.from_standard(torch.from_numpy(points))).numpy(), posinf=_FAR, neginf=-_FAR
-        )
-
     order = np.concatenate([np.arange(old.dimension)[old.columns[name]] for name in new.laws])
-    before = preimages @ basis.T
-    after = moved(before)
-    stretch = ((moved(before + _NUDGE) - after) / _NUDGE).clip(min=_NUDGE)
-    new_basis = np.linalg.qr(basis[order] / np.median(stretch, axis=0)[:, None]).Q
-    inside = after @ new_basis
+    before = old.correlate(torch.from_numpy(preimages @ basis.T))
+    after = _moved(before, old, new)
+    stretch = ((_moved(before + _NUDGE, old, new) - after) / _NUDGE).clamp(min=_NUDGE).numpy()
+    for name, law in new.laws.items():
+        if law.discrete or old.laws[name].discrete or not isinstance(law, Marginal):
+            stretch[:, new.columns[name]] = 1  # steps have no slope, and a field's terms mix
+    # The basis holds normals to the boundary, which move by the inverse transpose of each of the three steps.
+    facing = old.separate(torch.tensor(basis.T, dtype=torch.float64))[:, order]
+    facing /= torch.from_numpy(np.median(stretch, axis=0))
+    for name, law in new.laws.items():
+        if not isinstance(law, Marginal) and law.active.any():
+            facing[:, new.columns[name]] = facing[:, new.columns[name]] @ _terms_back(old.laws[name], law).T
+    new_basis = np.linalg.qr(new.correlate(facing).numpy().T).Q
+    inside = new.separate(after).numpy() @ new_basis
     log_weights = 0.5 * (np.square(preimages).sum(1) - np.square(inside).sum(1)) + np.log(stretch).sum(1)
     return inside, tempered(log_weights, len(preimages) / 10), new_basis
+
+
+def _moved(normals: Tensor, old: Inputs, new: Inputs) -> Tensor:
+    """From the correlated normals of the old laws to those that give the same values under the new."""
+    parts = []
+    for name, law in new.laws.items():
+        if law == old.laws[name]:
+            parts.append(normals[:, old.columns[name]])
+        elif isinstance(law, Marginal) and law.discrete:  # the old value may fall between two of the new
+            low, high = law.cell(old.value(name, normals))
+            parts.append(new.active(name, normal_within(torch.zeros_like(low), low, high)))
+        else:
+            parts.append(new.active(name, law.to_standard(old.value(name, normals))))
+    return torch.cat(parts, 1).nan_to_num(posinf=_FAR, neginf=-_FAR)
+
+
+def _terms_back(old: Distribution, new: Distribution) -> Tensor:
+    """How each term of the new field (a row) moves the terms of the old."""
+    units = torch.eye(new.active.size, dtype=torch.float64)
+    return old.to_standard(new.from_standard(units)) - old.to_standard(new.from_standard(0 * units[:1]))

@@ -1,0 +1,70 @@
+"""Measured values: where a problem says they are, and whether its failures lie beyond them."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pydantic import StrictInt, StrictStr
+from torch import Tensor
+
+from mlis.errors import InputError, at
+from mlis.inputs.marginal import Marginal
+from mlis.inputs.table import read_table
+from mlis.settings import Numbers, Settings
+
+_EDGE = 0.01
+"""Values within this share of the data's range from an end count as at that end."""
+
+
+class Data(Settings):
+    file: StrictStr | Path | None = None
+    column: StrictStr | StrictInt | None = None
+    sheet: StrictStr | StrictInt | None = None
+    decimal: Literal[".", ","] | None = None
+    values: Numbers = None
+
+    def model_post_init(self, _: Any) -> None:
+        given = {name for name, value in self if value is not None}
+        if given != {"values"} and not ({"file", "column"} <= given and "values" not in given):
+            raise InputError("give the data as file and column, or as a list under values.")
+        if self.values is not None and np.ndim(self.values) != 1:
+            raise InputError("expected a list of numbers.", ("values",))
+
+    def load(self, folder: Path | None) -> np.ndarray:
+        """The values, without the missing ones."""
+        if self.file is None:
+            return np.array(self.values)
+        with at("file"):
+            if folder is None:
+                raise InputError("only a problem's inputs can read a file. Give the data as a list under values.")
+            column, sheet = str(self.column), None if self.sheet is None else str(self.sheet)
+            values = read_table(folder / self.file, [column], sheet=sheet, decimal=self.decimal).columns[column]
+            if np.isnan(values).all():
+                raise InputError(f"the column '{column}' of {self.file} holds no numbers.")
+        return values[~np.isnan(values)]
+
+
+def beyond_data(name: str, law: Marginal, failures: Tensor) -> list[str]:
+    """A warning if the input's values in these failures (batch first) lie mostly at or past an end of its data."""
+    if law.observed is None or not law.varies.any():
+        return []
+    (least, largest), entries = law.observed, law.varies.size
+    quantiles = torch.special.ndtri((torch.arange(200, dtype=torch.float64) + 0.5) / 200)
+    usual = law.from_standard(quantiles.reshape(-1, *[1] * len(law.shape)).expand(-1, *law.shape))
+    margin = _EDGE * (largest - least) if np.isfinite(largest - least) else 0
+    for side, end, word in ((1, largest, "largest"), (-1, least, "smallest")):
+        share = (side * (failures - end) >= -margin).reshape(-1, entries).any(1).double().mean()
+        chance = 1 - (side * (usual - end) < -margin).reshape(-1, entries).double().mean(0).prod()
+        # An input that plays no part is at an end by chance too, and often so if it has few values.
+        if float(share) > (1 + float(chance)) / 2:
+            if law.family == "empirical":
+                return [
+                    f"In most failures {name} is at or next to the {word} of its data, {end:g}. Resampling never "
+                    "goes further, so the probability may be far too low. Fit a family to the data instead."
+                ]
+            return [
+                f"In most failures {name} is at or beyond the {word} of its data, {end:g}. The probability rests "
+                f"on the tail of the fitted {law.family} law, which the data cannot check. Compare other families."
+            ]
+    return []

@@ -1,0 +1,136 @@
+"""Named columns of numbers from a table as people save it. What could be read in two ways is refused."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mlis.errors import InputError, choices
+from mlis.inputs.numerals import Notation, readings
+from mlis.inputs.sheets import Cell, Sheet, read_sheets
+
+_TITLE_ROWS = 200
+"""How far down the header is looked for."""
+_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|mean|average)\s*:?", re.IGNORECASE)
+
+_Rows = list[tuple[int, list[Cell]]]
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: list[int]
+    """The number of each row in the file."""
+    columns: dict[str, np.ndarray]
+    """NaN stands for an empty cell, and for one that says that it is missing."""
+
+
+def read_table(path: Path, names: Sequence[str], *, sheet: str | None = None, decimal: str | None = None) -> Table:
+    """The columns `names`. Their header may lie under a title, and be in another letter case."""
+    found, start = _find_header(_chosen(read_sheets(path), sheet, path), names, path)
+    (header_number, header), place = found.rows[start], f"{path}, sheet {found.name}" if found.name else str(path)
+    indices = {name: _index(header, name, f"{place}, row {header_number}") for name in names}
+    rows = [(n, row) for n, row in found.rows[start + 1 :] if row != header and not _is_comment(row)]
+    for number, row in rows:
+        if (cause := _misfit(row, header, found)) is not None:
+            raise InputError(cause, source=f"{place}, row {number}")
+    columns = {}
+    for name, index in indices.items():
+        cells = [row[index] if index < len(row) else "" for _, row in rows]
+        notation = _notation(cells, rows, found) if decimal is None else Notation(decimal, grouped=True)
+        columns[name] = np.empty(len(rows))
+        for i, cell in enumerate(cells):
+            try:
+                columns[name][i] = notation.read(cell) if isinstance(cell, str) else cell
+            except InputError as error:
+                raise InputError(
+                    f"in the column '{name}', {error.cause}", source=f"{place}, row {rows[i][0]}"
+                ) from None
+    return Table([number for number, _ in rows], columns)
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _folded(cell: Cell) -> str:
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", _text(cell)).casefold()).strip("# \u200b")
+
+
+def _filled(row: list[Cell]) -> int:
+    return sum(cell != "" for cell in row)
+
+
+def _is_comment(row: list[Cell]) -> bool:
+    """Not `#3`, which numbers a row, nor `#N/A` and the other errors of a spreadsheet."""
+    return re.match(r"#(\s+[^\d\s]|[a-z#]|[A-Z][a-z]|$)", _text(row[0])) is not None
+
+
+def _chosen(sheets: list[Sheet], name: str | None, path: Path) -> list[Sheet]:
+    if name is None:
+        return sheets
+    if chosen := [sheet for sheet in sheets if sheet.name and _folded(sheet.name) == _folded(name)]:
+        return chosen
+    raise InputError(f"{path} has no sheet '{name}'. {choices(name, [s.name for s in sheets if s.name])}")
+
+
+def _find_header(sheets: list[Sheet], names: Sequence[str], path: Path) -> tuple[Sheet, int]:
+    """The sheet, or the way to split the text, and the row in it that names every column."""
+    wanted, found = {_folded(name) for name in names}, []
+    for sheet in sheets:
+        starts = [i for i, (_, row) in enumerate(sheet.rows[:_TITLE_ROWS]) if wanted <= set(map(_folded, row))]
+        if starts:  # a title may repeat a column's name, but is not as wide as the header
+            found.append((sheet, max(starts, key=lambda i: _filled(sheet.rows[i][1]))))
+    if not found:
+        top = [row for sheet in sheets for _, row in sheet.rows[:20] if sheet.delimiter != " "]
+        known = [_text(cell) for cell in max(top, key=_words, default=[]) if cell != ""]
+        missing = next((name for name in names if _folded(name) not in map(_folded, known)), names[0])
+        raise InputError(f"{path} has no column '{missing}'. {choices(missing, known)}")
+    if len(found) > 1 and found[0][0].name is not None:
+        listed = ", ".join(str(sheet.name) for sheet, _ in found)
+        raise InputError(f"several sheets of {path} have '{names[0]}': {listed}. Choose one with the key sheet.")
+    # Spaces also part the words of a title, so they are the last resort.
+    return max(found, key=lambda pair: (pair[0].delimiter != " ", _filled(pair[0].rows[pair[1]][1])))
+
+
+def _words(row: list[Cell]) -> int:
+    return sum(isinstance(cell, str) and cell[:1].isalpha() for cell in row)
+
+
+def _index(header: list[Cell], name: str, source: str) -> int:
+    exact = [i for i, cell in enumerate(header) if cell == name]
+    matches = exact or [i for i, cell in enumerate(header) if _folded(cell) == _folded(name)]
+    if len(matches) > 1:
+        raise InputError(f"{len(matches)} columns are called '{name}'. Rename all but one.", source=source)
+    return matches[0]
+
+
+def _misfit(row: list[Cell], header: list[Cell], sheet: Sheet) -> str | None:
+    """Why the row is not one of data, or cannot be matched to the header."""
+    if _SUMMARY.fullmatch(label := _text(next(cell for cell in row if cell != ""))):
+        return f"the row '{label}' sums up the others, and would be taken for data. Remove it."
+    if sheet.delimiter is None:
+        return None
+    if any(isinstance(cell, str) and cell.count("\n") and _swallows(cell, header, sheet.delimiter) for cell in row):
+        return "a quotation mark is left open above or in this row, and joins several rows into one cell."
+    if _filled(row[len(header) :]) or (sheet.delimiter == " " and _filled(row) != _filled(header)):
+        advice = " Decimal commas need semicolons between the cells." if sheet.delimiter == "," else ""
+        return f"this row has {len(row)} cells, and the header has {len(header)}.{advice}"
+    return None
+
+
+def _swallows(cell: str, header: list[Cell], delimiter: str) -> bool:
+    """Whether a line within the cell looks like a row of its own."""
+    lines = (line.split(delimiter) for line in cell.splitlines()[1:])
+    return any(len(parts) == len(header) and any(readings(part.strip()) for part in parts) for parts in lines)
+
+
+def _notation(cells: list[Cell], rows: _Rows, sheet: Sheet) -> Notation:
+    """What the column shows; or else the rest of the table; or else the point, unless semicolons cast doubt on it."""
+    return (
+        Notation.shown_by(cell for cell in cells if isinstance(cell, str))
+        or Notation.shown_by(cell for _, row in rows for cell in row if isinstance(cell, str))
+        or Notation(None if sheet.delimiter == ";" else ".", grouped=False)
+    )
