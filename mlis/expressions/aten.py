@@ -79,6 +79,8 @@ class NodeTable:
 
     def run(self, target: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if target is operator.getitem:
+            if args[1] >= len(args[0]):
+                raise CannotUnrollError("it uses the position of a maximum or minimum")
             return args[0][args[1]]
         name = target.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in target.tags:
@@ -91,6 +93,9 @@ class NodeTable:
         if (fill := name.removeprefix("new_").removesuffix("_like")) in _FILLS:
             shape = args[1] if name.startswith("new_") else args[0].numbers.shape
             return self.symbolic(np.full(shape, args[-1] if fill == "full" else _FILLS[fill]))
+        if name in ("max", "min"):
+            extreme = self._compute(f"a{name}", args, kwargs)
+            return (extreme,) if len(args) > 1 else extreme
         if name.endswith("_"):
             args[0].numbers.copy_(self._compute(name[:-1], args, kwargs).numbers)
             return args[0]
@@ -99,10 +104,14 @@ class NodeTable:
     def _move(self, name: str, target: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
         positions = (2 if name in ("index_select", "gather") else 1) if name in _INDEXED else None
         if positions and any(isinstance(leaf, Symbolic) for leaf in tree_leaves(args[positions])):
+            if name == "index_put_" and len(args[1]) == 1 and len(args) == 3:
+                return self._fill_masked(args[0], args[1][0], self.symbolic(args[2]))
             raise CannotUnrollError("it indexes with a computed tensor")
         if name.startswith("index_put") and any(args[3:]):
             raise CannotUnrollError("it accumulates by index")
-        if name in ("fill_", "constant_pad_nd") and len(args) > (name == "constant_pad_nd") + 1:
+        if name == "fill_":
+            return Symbolic(args[0].numbers.fill_(self.symbolic(args[1]).numbers))
+        if name == "constant_pad_nd" and len(args) > 2:
             args[-1] = int(self.symbolic(args[-1]).numbers)
 
         def unwrap(leaf: Any) -> Any:
@@ -110,6 +119,13 @@ class NodeTable:
 
         moved = target(*(arg if i == positions else tree_map(unwrap, arg) for i, arg in enumerate(args)), **kwargs)
         return tree_map(Symbolic, moved)
+
+    def _fill_masked(self, target: Symbolic, mask: Symbolic, value: Symbolic) -> Symbolic:
+        """`target[mask] = value`, for one value and a mask of the target's shape."""
+        is_mask = mask.numbers.shape == target.numbers.shape and all(n.is_condition for n in self.nodes(mask).flat)
+        if not is_mask or value.numbers.dim():
+            raise CannotUnrollError("it indexes with a computed tensor")
+        return Symbolic(target.numbers.copy_(self._compute("where", (mask, value, target), {}).numbers))
 
     def _compute(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Symbolic:
         rule: Callable[..., Any] | None = getattr(_Rules(self._apply, self._scalars), f"of_{name.lstrip('_')}", None)
@@ -163,6 +179,24 @@ class _Rules:
     def of_remainder(self, a: Any, b: Any) -> Any:
         return self.op("sub", a, self.op("mul", b, self.op("floor", self.op("div", a, b))))
 
+    def of_floor_divide(self, a: Any, b: Any) -> Any:
+        return self.op("floor", self.op("div", a, b))
+
+    def of_fmod(self, a: Any, b: Any) -> Any:
+        return self.op("mul", self.op("sign", a), self.of_remainder(self.op("abs", a), self.op("abs", b)))
+
+    def of_ceil(self, a: Any) -> Any:
+        return self.op("neg", self.op("floor", self.op("neg", a)))
+
+    def of_heaviside(self, a: Any, at_zero: Any) -> Any:
+        return self.op("where", self.op("eq", a, 0), at_zero, self.op("lt", 0, a))
+
+    def of_hypot(self, a: Any, b: Any) -> Any:
+        return self.op("sqrt", self.op("add", self.op("mul", a, a), self.op("mul", b, b)))
+
+    def of_lerp(self, a: Any, b: Any, weight: Any) -> Any:
+        return self.of_add(a, self.op("sub", b, a), weight)
+
     def of_gt(self, a: Any, b: Any) -> Any:
         return self.op("lt", b, a)
 
@@ -184,6 +218,11 @@ class _Rules:
 
     def of_silu(self, a: Any) -> Any:
         return self.op("mul", a, self.of_sigmoid(a))
+
+    def of_softplus(self, a: Any, beta: float = 1, threshold: float = 20) -> Any:
+        scaled = self.op("mul", beta, a)
+        curved = self.op("div", self.op("log1p", self.op("exp", scaled)), beta)
+        return self.op("where", self.op("lt", threshold, scaled), a, curved)
 
     def of_sinh(self, a: Any) -> Any:
         return self.op("mul", 0.5, self.op("sub", self.op("expm1", a), self.op("expm1", self.op("neg", a))))
@@ -214,6 +253,13 @@ class _Rules:
 
     def of_addmm(self, bias: Any, a: Any, b: Any) -> Any:
         return self.op("add", bias, self.of_mm(a, b))
+
+    def of_linalg_cross(self, a: Any, b: Any, dim: int = -1) -> Any:
+        return self.op("sub", *(self.op("mul", np.roll(a, k, dim), np.roll(b, -k, dim)) for k in (-1, 1)))
+
+    def of_cumsum(self, a: Any, dim: int) -> Any:
+        add = np.frompyfunc(lambda total, term: self.scalars.apply("add", total, term), 2, 1)
+        return add.accumulate(self.op("mul", 1, a), axis=dim)
 
     def _reduce(self, op: str, a: np.ndarray, dim: Any, keepdim: bool) -> Any:
         axes = sorted(int(axis) % a.ndim for axis in np.atleast_1d(dim)) if dim not in (None, []) else range(a.ndim)

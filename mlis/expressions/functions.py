@@ -16,6 +16,17 @@ _ARGUMENT_COUNTS = {
     "roll": (2,),
     "where": (3,),
 }
+_ELSEWHERE = {
+    "ln": "The natural logarithm is 'log'.",
+    "log10": "Write log(x)/log(10).",
+    "pow": "Write x^y.",
+    "if": "Write where(condition, a, b).",
+}
+"""What to write for functions that other languages have."""
+
+
+def is_function(name: str) -> bool:
+    return name in _ARGUMENT_COUNTS or name in _EXTREMES
 
 
 def call(name: str, args: Sequence[Node], text: str) -> Node:
@@ -26,7 +37,8 @@ def call(name: str, args: Sequence[Node], text: str) -> Node:
             return apply("smallest" if _EXTREMES[name] == "min" else "largest", numbers[0])
         return reduce(lambda left, right: apply(_EXTREMES[name], left, right), numbers)
     if name not in _ARGUMENT_COUNTS:
-        raise InputError(f"unknown function '{name}'. {choices(name, [*_ARGUMENT_COUNTS, *_EXTREMES])}")
+        advice = _ELSEWHERE.get(name) or choices(name, [*_ARGUMENT_COUNTS, *_EXTREMES])
+        raise InputError(f"unknown function '{name}'. {advice}")
     if len(args) not in _ARGUMENT_COUNTS[name]:
         allowed = " or ".join(map(str, _ARGUMENT_COUNTS[name]))
         raise InputError(f"{name} takes {allowed} argument{'' if allowed == '1' else 's'}, not {len(args)}.")

@@ -178,6 +178,8 @@ class _Parser:
         return items
 
     def _call(self, name: Token) -> Node:
+        if name.text in self._scope and not functions.is_function(name.text):
+            raise InputError(f"'{name.text}' is not a function. Write '*' to multiply, or [...] to pick an entry.")
         allowed = self._over_time
         if name.text in OVER_TIME:
             if not allowed:

@@ -78,22 +78,39 @@ def operation(node: Node) -> Callable[..., Tensor]:
     return _OPERATIONS[node.op]
 
 
-def _masked(op: str, *args: Tensor) -> Tensor:
-    """An operation that passes no gradient where it is undefined.
+_INFINITELY_STEEP: dict[str, Callable[..., Tensor]] = {
+    "sqrt": lambda x: x == 0,
+    "pow": lambda x, power: (x == 0) & (power != power.floor()),
+    "asin": lambda x: x.abs() == 1,
+    "acos": lambda x: x.abs() == 1,
+}
+_MAY_BE_UNDEFINED = (ELEMENTWISE - CONDITIONS - {"where"}) | {"prod", "matmul"}
 
-    The branch that a `where` drops gets a gradient of 0, and 0 times NaN would spoil the other branch.
+
+def _masked(op: str, *args: Tensor) -> Tensor:
+    """An operation that passes no gradient where it is undefined or infinitely steep.
+
+    The branch that a `where` drops gets a gradient of 0, and 0 times NaN would spoil the other branch. So
+    would the root in `norm(v) * v` for a body at rest.
     """
     function = _OPERATIONS[op]
     plain = function(*args)
     if not plain.requires_grad:
         return plain
     undefined = ~plain.isfinite()
-    if op == "sqrt":
-        undefined |= plain == 0
+    if op in _INFINITELY_STEEP:
+        undefined |= _INFINITELY_STEEP[op](*args)
     if not undefined.any():
         return plain
-    safe = function(*(torch.where(undefined, 0.5, arg) for arg in args))
+    safe = function(*(torch.where(undefined if op in ELEMENTWISE else ~arg.isfinite(), 0.5, arg) for arg in args))
     return torch.where(undefined, plain.detach(), safe)
+
+
+def _needs_mask(node: Node, in_branch: bool) -> bool:
+    if in_branch:
+        return node.op in _MAY_BE_UNDEFINED
+    whole_power = node.op == "pow" and node.args[1].op == "const" and not (node.args[1].data % 1).any()
+    return node.op in _INFINITELY_STEEP and not whole_power
 
 
 class Program:
@@ -103,7 +120,6 @@ class Program:
         nodes = ordered(roots)
         slots = {node: slot for slot, node in enumerate(nodes)}
         branches = set(ordered(arg for node in nodes if node.op == "where" for arg in node.args[1:]))
-        arithmetic = ELEMENTWISE - CONDITIONS - {"where"}
         self._roots = [slots[root] for root in roots]
         self._size = len(nodes)
         self._variables = [(slots[node], node.data) for node in nodes if node.op == "var"]
@@ -112,7 +128,7 @@ class Program:
         self._steps = [
             (
                 slots[node],
-                partial(_masked, node.op) if node in branches and node.op in arithmetic else operation(node),
+                partial(_masked, node.op) if _needs_mask(node, node in branches) else operation(node),
                 [slots[arg] for arg in node.args],
             )
             for node in nodes

@@ -10,6 +10,7 @@ from mlis.expressions.graph import Node, ordered
 from mlis.expressions.program import operation
 
 _MONOTONE = frozenset({"add", "sub", "neg", "mul", "div", "min", "max", "exp", "log", "sqrt", "tanh", "atan"})
+_RISING = frozenset({"concat", "index", "roll", "sum", "mean", "smallest", "largest", "floor", "sign"})
 
 
 def value_range(root: Node, lower: Mapping[str, Tensor], upper: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
@@ -26,11 +27,20 @@ def value_range(root: Node, lower: Mapping[str, Tensor], upper: Mapping[str, Ten
     return ranges[root]
 
 
+def _absolute(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.maximum(low, -high).clamp(min=0), torch.maximum(-low, high)
+
+
 def _range_of(node: Node, args: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     function = operation(node)
     if node.op == "abs":
-        low, high = args[0]
-        return torch.maximum(low, -high).clamp(min=0), torch.maximum(-low, high)
+        return _absolute(*args[0])
+    if node.op == "pow" and node.args[1].op == "const" and (node.args[1].data > 0).all():
+        power = args[1][0]
+        ends = (torch.where(power % 2 == 0, *pair) for pair in zip(_absolute(*args[0]), args[0], strict=True))
+        return next(ends) ** power, next(ends) ** power
+    if node.op in _RISING:
+        return function(*(low for low, _ in args)), function(*(high for _, high in args))
     if node.op in _MONOTONE:
         corners = torch.stack(torch.broadcast_tensors(*(function(*ends) for ends in itertools.product(*args))))
         if node.op == "div":

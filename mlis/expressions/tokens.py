@@ -15,7 +15,14 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _TYPOGRAPHIC = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
-_ADVICE = {"=": "Compare with <=, >= or ==.", "&": "Write 'and'.", "|": "Write 'or', or abs(x).", "!": "Write 'not'."}
+_ADVICE = {
+    "=": "Compare with <=, >= or ==.",
+    "&": "Write 'and'.",
+    "|": "Write 'or', or abs(x).",
+    "!": "Write 'not'.",
+    ".": "Write functions without a prefix such as np.",
+    "%": "For a remainder write a - b*floor(a/b).",
+}
 
 
 @dataclass(frozen=True)

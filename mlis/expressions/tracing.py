@@ -4,6 +4,7 @@
 operation that only moves data runs on those numbers as it is, so views and writes in place come out right.
 """
 
+import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -104,7 +105,7 @@ def _replay(
             values[step] = next(arguments)
         elif step.op == "get_attr":
             values[step] = table.stored(getattr(module, step.target))
-        elif step.op == "call_function":
+        elif step.op == "call_function" and (step.users or step.target is not operator.getitem):
             values[step] = table.run(step.target, args, kwargs)
     result, *tests = (table.nodes(table.symbolic(output)) for output in args[0])
     return [np.asarray(np.frompyfunc(as_number, 1, 1)(result), dtype=object), *map(table.conditions, tests)]
