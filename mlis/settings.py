@@ -13,6 +13,15 @@ from mlis.errors import InputError, at, choices
 SPLIT_HINT = "Inside braces a comma starts a new key: quote the expression, and write numbers with a decimal point."
 
 
+def split_advice(key: object, value: object) -> str | None:
+    """What to say of a key that is really a piece of something else, as YAML read it."""
+    if value is not None or str(key).isidentifier():
+        return None
+    if joined := re.fullmatch(r"(\w+)\s*[:=]\s*([^=].*)", str(key)):
+        return f"A key needs a colon with a space after it, as in '{joined[1]}: {joined[2]}'."
+    return SPLIT_HINT
+
+
 def _brief(value: object) -> str:
     text = "nothing" if value is None else repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
@@ -91,8 +100,7 @@ class Settings(BaseModel):
     def _refuse_unknown(cls, content: Mapping[Any, Any]) -> None:
         for key, value in content.items():
             if key not in cls.model_fields:
-                split = value is None and not str(key).isidentifier()
-                advice = SPLIT_HINT if split else choices(key, cls.model_fields)
+                advice = split_advice(key, value) or choices(key, cls.model_fields)
                 raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
 
 

@@ -20,6 +20,8 @@ def read_model(content: object, context: Context) -> Model:
     if callable(content):
         content = {"python": content}
     elif isinstance(content, str):
+        if ".py:" in content:
+            raise InputError(f'say what kind of model this is, as in {{python: "{content}"}}.')
         content = {"expression": content}
     if not isinstance(content, Mapping) or not content:
         raise InputError(f"expected a mapping with one of the keys {', '.join(_KINDS)}.")

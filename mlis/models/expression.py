@@ -26,6 +26,8 @@ class ExpressionModel:
         formulas = ExpressionSettings.read(content).expression
         with at("expression"):
             if isinstance(formulas, Mapping):
+                if not formulas:
+                    raise InputError("there are no outputs.")
                 self._outputs = read_definitions(formulas, context.scope)
             elif "y" in context.scope:
                 raise InputError("the output is called y, and so is an input or constant. Name it: {margin: ...}.")
@@ -41,7 +43,7 @@ class ExpressionModel:
         }
         self.fingerprint = text_digest(*sorted(f"{name} {digest(node)}" for name, node in self._outputs.items()))
 
-    def bind(self, wanted: Mapping[str, Node], resolution: float) -> Runner:
+    def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
         program = Program([as_number(self._outputs[name]) for name in wanted])
 
         def run(values: Mapping[str, Tensor], points: int) -> Outputs:

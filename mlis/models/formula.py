@@ -6,7 +6,7 @@ from mlis.errors import InputError, at
 from mlis.expressions.graph import Node, apply, as_number, const
 from mlis.expressions.parser import parse
 from mlis.expressions.tokens import check_name
-from mlis.settings import SPLIT_HINT, number
+from mlis.settings import number, split_advice
 
 
 def read_formula(content: object, scope: Mapping[str, Node]) -> Node:
@@ -24,8 +24,8 @@ def read_formula(content: object, scope: Mapping[str, Node]) -> Node:
 def refuse_split(content: Mapping[str, object]) -> None:
     """Catch `{y: max(a, b)}`, which YAML reads as two keys, before its first half is parsed."""
     for key, value in content.items():
-        if value is None and not str(key).isidentifier():
-            raise InputError(f"unknown key '{key}'. {SPLIT_HINT}", (str(key),))
+        if advice := split_advice(key, value):
+            raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
 
 
 def read_definitions(content: Mapping[str, object], scope: Mapping[str, Node]) -> dict[str, Node]:

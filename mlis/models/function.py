@@ -34,7 +34,7 @@ class FunctionModel:
         self.differentiable = self._settings.arrays == "torch"
         self.fingerprint = self._function.fingerprint
 
-    def bind(self, wanted: Mapping[str, Node], resolution: float) -> Runner:
+    def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
         def run(values: Mapping[str, Tensor], points: int) -> Outputs:
             like = next(iter(values.values()))
             returned = self._function.call(**self._arguments(values, like))
@@ -63,6 +63,8 @@ class FunctionModel:
         return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 
     def _as_batch(self, name: str, value: Any, like: Tensor) -> Tensor:
+        if np.ma.isMaskedArray(value):
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         if not isinstance(value, Tensor):
             try:
                 array = np.array(value)

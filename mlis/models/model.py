@@ -65,5 +65,5 @@ class Model(Protocol):
     def fingerprint(self) -> str:
         """Changes when the model does."""
 
-    def bind(self, wanted: Mapping[str, Node], resolution: float) -> Runner:
-        """Prepare to give these outputs. `resolution` is the smallest magnitude that the event looks at."""
+    def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
+        """Prepare to give these outputs. `resolution` computes, from the inputs, the magnitudes that matter."""

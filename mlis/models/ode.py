@@ -31,11 +31,11 @@ _NEGLIGIBLE = 1e-6
 
 
 class OdeModel:
-    differentiable = True
-
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         self._settings = settings = OdeSettings.read(content)
         self._context = context
+        self.differentiable = True
+        """Turns false at the first run if the rate is a function that autograd cannot follow."""
         with at("horizon"):
             self.horizon = fixed_number(settings.horizon, context)
             if self.horizon <= 0:
@@ -50,7 +50,7 @@ class OdeModel:
         rate = equations.rate.fingerprint if isinstance(equations.rate, RateFunction) else digest(equations.rate)
         self.fingerprint = text_digest(digest(equations.start), rate, repr(self.horizon))
 
-    def bind(self, wanted: Mapping[str, Node], resolution: float) -> Runner:
+    def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
         if not wanted:
             raise InputError("it does not look at the ODE. Use peak, trough, final or average of a state.")
         quantities = Quantities(wanted, self._equations.size, self.horizon)
@@ -60,13 +60,16 @@ class OdeModel:
             nonlocal solver
             parameters = batch_last(values)
             solver = solver or self._solver(quantities, resolution, parameters)
+            if not self.differentiable and torch.is_grad_enabled() and any(v.requires_grad for v in values.values()):
+                cause = "the function leaves torch, so it has no gradients. Write it with torch's own operations."
+                raise InputError(cause, ("model", "ode"))
             device = next(iter(values.values())).device
             grid = torch.linspace(0, self.horizon, points, dtype=torch.float64, device=device)
             return quantities.outputs(solver(parameters, grid), parameters)
 
         return isolating(run) if isinstance(self._equations.rate, RateFunction) else run
 
-    def _solver(self, quantities: Quantities, resolution: float, parameters: Mapping[str, Tensor]) -> Solver:
+    def _solver(self, quantities: Quantities, resolution: Node, parameters: Mapping[str, Tensor]) -> Solver:
         rate = self._equations.rate
         graph, takes_batch = self._trace(rate, parameters) if isinstance(rate, RateFunction) else (rate, False)
         function = rate.opaque if isinstance(rate, RateFunction) else rate
@@ -106,18 +109,19 @@ class OdeModel:
         except CannotUnrollError as reason:
             if isinstance(reason.__cause__, InputError):
                 raise reason.__cause__ from None
+            self.differentiable = rate.has_gradients({**few, STATE: start}, self.horizon)
             _log.warning(
                 "The rate function runs on torchdiffeq, which is far slower than the compiled solver, because "
                 "%s. If it jumps at fixed times, list them under model.switches.",
-                reason,
+                str(reason).rstrip("."),
             )
             return None, True
 
-    def _atol(self, rate: Node, resolution: float) -> Node:
+    def _atol(self, rate: Node, resolution: Node) -> Node:
         """Unless given, it follows each sample's smallest magnitude, so the units do not matter."""
         if self._settings.atol is not None:
             return const(self._settings.atol)
         used = sorted(variables(rate) - {TIME, STATE})
-        sizes = apply("abs", apply("concat", self._equations.start, *map(var, used), const([1, resolution])))
+        sizes = apply("abs", apply("concat", self._equations.start, *map(var, used), const(1), resolution))
         smallest = apply("smallest", apply("where", apply("lt", const(0), sizes), sizes, const(1)))
         return apply("mul", const(_NEGLIGIBLE * self._settings.rtol), smallest)

@@ -53,6 +53,8 @@ def fixed_number(content: object, context: Context) -> float:
 
 def read_equations(settings: OdeSettings, context: Context) -> Equations:
     named = isinstance(settings.ode, Mapping)
+    if not (named or callable(settings.ode) or isinstance(settings.ode, str)):
+        raise InputError("expected the states by name, each with a start and a rate, or 'file.py:name'.", ("ode",))
     if named == (settings.start is not None):
         advice = "each state has its own start here." if named else "the key 'start' is missing."
         raise InputError(advice, ("start",) if named else ())

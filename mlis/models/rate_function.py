@@ -42,6 +42,21 @@ class RateFunction:
         copies = (array.movedim(-1, 0).clone() for array in arrays)
         return self._batch_first(time[0].clone(), *copies).to(arrays[0]).T
 
+    def has_gradients(self, example: Mapping[str, Tensor], horizon: float) -> bool:
+        """Whether autograd agrees with a finite difference, which it does not if the function leaves torch."""
+        point = [1.037 * example[name][..., :1] + 0.0037 for name in self._shapes if name != TIME]
+        time = point[0].new_full((1,), 0.37 * horizon)
+
+        def along_a_line(step: Tensor) -> Tensor:
+            return self._batch_last(time, *(part * (1 + step * _uneven(part)) for part in point))
+
+        try:
+            slope = torch.autograd.functional.jvp(along_a_line, 0 * time, torch.ones_like(time))[1]
+            difference = (along_a_line(0 * time + 1e-4) - along_a_line(0 * time - 1e-4)) / 2e-4
+        except Exception:  # such as NumPy's refusal of a tensor with gradients
+            return False
+        return not bool((slope - difference).norm() > 0.02 * difference.norm())
+
     def traced(self, example: Mapping[str, Tensor], horizon: float) -> tuple[Node, bool]:
         """The function as a graph, and whether the function itself also takes a batch.
 
@@ -65,3 +80,8 @@ class RateFunction:
             if found is not None and not torch.allclose(found, expected, rtol=1e-6, atol=margin, equal_nan=True):
                 raise CannotUnrollError("its result for a sample depends on more than that sample")
         return graph, takes_batch
+
+
+def _uneven(like: Tensor) -> Tensor:
+    """A direction that changes ratios and differences between entries too."""
+    return 1 + torch.arange(like.numel()).to(like).reshape(like.shape).sin() / 2

@@ -5,7 +5,7 @@ import importlib.util
 import inspect
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,9 @@ class UserFunction:
     """A function given directly or as "file.py:name". Its first `positional` parameters are passed by position."""
 
     def __init__(self, reference: object, context: Context, positional: int = 0) -> None:
-        self.call: Callable[..., Any] = reference if callable(reference) else _load(reference, context.folder)
-        target = self.call.forward if isinstance(self.call, torch.nn.Module) else self.call
+        function, beside = (reference, None) if callable(reference) else _load(reference, context.folder)
+        self.call: Callable[..., Any] = function if beside is None else _importing_from(beside)(function)
+        target = function.forward if isinstance(function, torch.nn.Module) else function
         names = _keywords(target, context, positional)
         self.inputs = [name for name in context.inputs if name in names]
         self.constants = {name: value for name, value in context.constants.items() if name in names}
@@ -59,25 +60,35 @@ def _source(function: Callable[..., Any]) -> str:
         return getattr(function, "__qualname__", type(function).__qualname__)
 
 
-def _load(reference: object, folder: Path) -> Callable[..., Any]:
+@contextlib.contextmanager
+def _importing_from(folder: str) -> Iterator[None]:
+    """The user's file may import its neighbours, when it loads or when it is called."""
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            sys.path.remove(folder)
+
+
+def _load(reference: object, folder: Path) -> tuple[Callable[..., Any], str]:
+    """The function, and the folder of its file."""
     file, _, name = str(reference).rpartition(":")
     if not isinstance(reference, str) or not file.endswith(".py") or not name.isidentifier():
         raise InputError(f"expected a file and a function, as in 'model.py:margin', but found {reference!r}.")
     path = folder / file
     spec = importlib.util.spec_from_file_location(f"mlis_model_{uuid.uuid4().hex}", path)
-    if not path.is_file() or spec is None or spec.loader is None:
+    if not path.is_file() or spec is None:
         raise InputError(f"there is no file {path}.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     beside = str(path.resolve().parent)
-    sys.path.insert(0, beside)  # the file may import its neighbours
     try:
-        spec.loader.exec_module(module)
+        with _importing_from(beside):
+            # Not through cached bytecode, which misses an edit made within the same second.
+            exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"importing {file} raised {describe(error)}") from error
-    finally:
-        with contextlib.suppress(ValueError):
-            sys.path.remove(beside)
     if not callable(function := getattr(module, name, None)):
         known = [key for key, value in vars(module).items() if callable(value)]
         raise InputError(f"{file} has no function '{name}'. {choices(name, known)}")
-    return function
+    return function, beside

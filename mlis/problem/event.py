@@ -9,6 +9,7 @@ from torch import Tensor
 from mlis.errors import InputError
 from mlis.expressions import graph
 from mlis.expressions.graph import OVER_TIME, Node, Shape, apply, var
+from mlis.expressions.magnitudes import magnitudes
 from mlis.expressions.parser import parse
 from mlis.expressions.program import Program, batch_last, constant_value
 from mlis.expressions.ranges import value_range
@@ -62,7 +63,9 @@ class Event:
         """Changes with the event, but not with the level of a threshold."""
         if self.threshold is not None:
             self.fingerprint = graph.text_digest(graph.digest(self.threshold.quantity), str(self.threshold.sign))
-        self.resolution = min((abs(level) for level in self._levels() if level), default=1.0)
+        sizes = [size for clause in self._clauses for size in magnitudes(clause.margin, context.inputs)]
+        self.resolution = apply("concat", graph.const(1), *sizes)
+        """The magnitudes that the event compares the outputs with, as a vector computed from the inputs."""
 
         outputs = {node: var(node.data) for node in graph.ordered([root]) if node.op in OVER_TIME}
         self._margins = [graph.replace(clause.margin, outputs) for clause in self._clauses]

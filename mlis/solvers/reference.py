@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mlis.expressions.program import Program
 from mlis.solvers import control
-from mlis.solvers.steps import Step, Stepper
+from mlis.solvers.steps import Step, Stepper, held_within
 from mlis.solvers.system import STATE, TIME, Outcome, Solution, System
 from mlis.solvers.tracker import Piece, Tracker
 
@@ -66,9 +66,7 @@ class _Solve:
     def _rate(
         self, rows: Tensor, parameters: Mapping[str, Tensor], begin: Tensor, since: Tensor, state: Tensor
     ) -> Tensor:
-        time = begin + since
-        time = time + (time.clamp(self._earliest[rows], self._latest[rows]) - time).detach()
-        values = {**parameters, TIME: time}
+        values = {**parameters, TIME: held_within(begin + since, self._earliest[rows], self._latest[rows])}
         if (copies := state.shape[-1] // len(rows)) > 1:
             values = {name: value.tile(copies) for name, value in values.items()}
         return self._program({**values, STATE: state})[0].expand_as(state)

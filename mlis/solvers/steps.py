@@ -31,6 +31,12 @@ class Stepper(Protocol):
         ...
 
 
+def held_within(time: Tensor, earliest: Tensor, latest: Tensor) -> Tensor:
+    """The time kept clear of the switches on either side, with its gradient untouched."""
+    held = time.detach().clamp(earliest, latest)
+    return held + (time - time.detach()) if time.requires_grad else held
+
+
 def interpolate(polynomial: Tensor, share: Tensor) -> Tensor:
     """The states at shares (point, batch) of the step, as (state, point, batch)."""
     state = polynomial[-1][:, None]

@@ -3,6 +3,9 @@
 A switch is a comparison, `abs`, `sign`, `floor`, `min` or `max` that depends on time and on no state. Each
 gives a marker whose integer part changes there. More markers cut what is inside a switch into monotone
 pieces, so between two times with equal markers nothing has switched, and bisection finds the first change.
+
+The centre of a smooth pulse or step, such as c in exp(-(t - c)^2 / w), is a stop too: from rest, a narrow
+one could lie unseen between two stages.
 """
 
 import math
@@ -36,8 +39,10 @@ class Switches:
         timed = {node for node, names in needs.items() if TIME in names}
         jumps = [node for node in needs if node in timed and STATE not in needs[node] and _is_switch(node)]
         self._markers = [m for node in ordered(jumps) if node in timed for m in _markers(node, timed)]
+        centres = _centres([node for node in needs if node in timed and STATE not in needs[node]])
+        self._markers += map(_Marker, centres)
         self._program = Program([marker.value for marker in self._markers])
-        self._inputs = variables(*jumps) - {TIME}
+        self._inputs = variables(*jumps, *centres) - {TIME}
         self._horizon = horizon
         self._fixed: Tensor | None = None
         flat = {node for node in jumps if node.op not in ("abs", "min", "max")}
@@ -103,12 +108,31 @@ class Switches:
         changed = (cells != self._read(before, parameters)[1]).to(torch.uint8).argmax(0, keepdim=True)
         marker = values.gather(0, changed)[0]
         (slope,) = torch.autograd.grad(marker.sum(), time, retain_graph=True, materialize_grads=True)
-        marker = self._read(after, parameters)[0].gather(0, changed)[0]
-        return after - (marker - marker.detach()) * torch.where(slope != 0, 1 / slope, 0)
+        stop, inverse_slope = after, torch.where(slope != 0, 1 / slope, 0)
+        for _ in range(2):  # each of these Newton steps leaves the value alone and makes one more derivative right
+            marker = self._read(stop, parameters)[0].gather(0, changed)[0]
+            stop = stop - (marker - marker.detach()) * inverse_slope
+        return stop
 
 
 def _is_switch(node: Node) -> bool:
     return node.op in COMPARISONS or node.op in ("abs", "sign", "floor", "min", "max")
+
+
+def _centres(forcing: Sequence[Node]) -> list[Node]:
+    """Among nodes that depend on time and no state, in order: each shifted time that something then bends."""
+    timed = set(forcing)
+    shifts: dict[Node, list[Node]] = {}  # for each straight line in time, its last sum or difference
+    centres: list[Node] = []
+    for node in forcing:
+        moving = [arg for arg in node.args if arg in timed]
+        inner = [shift for arg in moving for shift in shifts.get(arg, [])]
+        scales = len(moving) == 1 and (node.op in ("mul", "neg") or (node.op == "div" and moving[0] is node.args[0]))
+        if all(arg in shifts for arg in moving) and (scales or node.op in ("var", "add", "sub")):
+            shifts[node] = inner if scales or node.op == "var" else [node]
+        elif node.op in ("pow", "mul", "exp", "tanh", "atan"):
+            centres += inner
+    return list(dict.fromkeys(centres))
 
 
 def _markers(node: Node, timed: set[Node]) -> Iterator[_Marker]:

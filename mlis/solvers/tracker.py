@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mlis.expressions.program import Program
 from mlis.solvers import control
-from mlis.solvers.steps import interpolate
+from mlis.solvers.steps import held_within, interpolate
 from mlis.solvers.system import STATE, TIME, System
 
 _POINTS = 17
@@ -35,7 +35,7 @@ class Piece:
 
     def read(self, program: Program, shares: Tensor) -> Tensor:
         """A watch's value at shares (point, batch or 1) of the step."""
-        times = (self.begin + shares * self.size).clamp(self.earliest, self.latest)
+        times = held_within(self.begin + shares * self.size, self.earliest, self.latest)
         values = {name: value.tile(len(shares)) for name, value in self.parameters.items()}
         values |= {TIME: times.flatten(), STATE: interpolate(self.polynomial, shares).flatten(1)}
         return program(values)[0].expand(times.numel()).reshape(times.shape)
@@ -117,10 +117,37 @@ def _summit(read: Callable[[Tensor], Tensor], like: Tensor, rtol: float) -> tupl
             reach = reach * unsettled
             if not unsettled.any():
                 break
-    left, best, right = read(share + _NEWTON_SPAN * offsets[:: _POINTS // 2])
-    if best.requires_grad:
-        # A smooth peak moves with the inputs. Its value and gradient do not notice, but its Hessian does.
-        bend = (2 * best - left - right).detach()
-        tilt = right - left
-        best = best + torch.where(bend > 0, 1 / (8 * bend), 0) * (tilt - tilt.detach()) ** 2
-    return best, share
+    return _following_inputs(read, share), share
+
+
+def _following_inputs(read: Callable[[Tensor], Tensor], share: Tensor) -> Tensor:
+    """The value at a peak, with derivatives that allow for the peak's moving with the inputs."""
+    best = read(share[None])[0]
+    if not best.requires_grad:
+        return best
+    offsets = _NEWTON_SPAN * torch.arange(1, 4, dtype=share.dtype, device=share.device)[:, None]
+    left, right = read(torch.cat([share - offsets, share + offsets])).nan_to_num(0, 0, 0).split(3)
+    # At a smooth peak only the Hessian notices.
+    bend, tilt = (2 * best - left[0] - right[0]).detach(), right[0] - left[0]
+    smooth = best + torch.where(bend > 0, 1 / (8 * bend), 0) * (tilt - tilt.detach()) ** 2
+
+    # A corner is where the parabolas through its two sides meet. Two Newton steps give two derivatives.
+    (rise, rise_bend), (fall, fall_bend) = (_slope_and_bend(side.detach()) for side in (left, right))
+    is_corner = (bend > 4 * (rise_bend.abs() + fall_bend.abs())) & (rise < 0) & (fall < 0)
+    shift = torch.zeros_like(share)
+    for _ in range(2):
+        gap = _parabola(left, -shift) - _parabola(right, shift)
+        shift = shift + (gap - gap.detach()) * torch.where(is_corner, 1 / (rise + fall), 0)
+    meeting = _parabola(right, shift)
+    return torch.where(is_corner, best.detach() + (meeting - meeting.detach()), smooth)
+
+
+def _slope_and_bend(side: Tensor) -> tuple[Tensor, Tensor]:
+    """At 0, for the parabola that has these values at 1, 2 and 3."""
+    bend = side[0] - 2 * side[1] + side[2]
+    return side[1] - side[0] - 1.5 * bend, bend
+
+
+def _parabola(side: Tensor, at: Tensor) -> Tensor:
+    slope, bend = _slope_and_bend(side)
+    return side[0] + (at - 1) * (slope + (at + 1) * bend / 2)

@@ -1,0 +1,59 @@
+"""The measured order of each stepper, and of its dense output."""
+
+import numpy as np
+import pytest
+import torch
+
+from mlis.solvers.compiled import dopri
+from mlis.solvers.explicit import DormandPrince
+from mlis.solvers.implicit import Rodas
+from mlis.solvers.steps import interpolate
+
+SIZES = torch.tensor([0.08, 0.04, 0.02], dtype=torch.float64)
+
+
+def exact(t):
+    return torch.stack([1 / (2 - torch.sin(t + 0.4)), torch.exp(t)])
+
+
+def rate(t, x):
+    t = t.tile(x.shape[-1] // len(t))
+    return torch.stack([x[0] ** 2 * torch.cos(t + 0.4) * x[1] * torch.exp(-t), x[1]])
+
+
+def order(errors):
+    return np.polyfit(np.log(SIZES.numpy()), np.log(errors.norm(dim=0).numpy()), 1)[0]
+
+
+@pytest.mark.parametrize(("method", "local", "dense"), [("explicit", 6, 5), ("implicit", 5, 4)])
+def test_one_step_has_the_order_that_is_claimed(method, local, dense):
+    stepper = DormandPrince(torch.device("cpu")) if method == "explicit" else Rodas()
+    start = exact(0 * SIZES)
+    step = stepper(rate, start, rate(0 * SIZES, start), SIZES, torch.full_like(SIZES, 1e-6))
+    inside = interpolate(step.polynomial, torch.full((1, 3), 0.3, dtype=torch.float64))[:, 0]
+    assert order(step.state - exact(SIZES)) == pytest.approx(local, abs=0.4)
+    assert order(inside - exact(0.3 * SIZES)) == pytest.approx(dense, abs=0.4)
+    assert order(step.error) == pytest.approx(stepper.error_order, abs=0.4)
+
+
+def test_the_implicit_step_damps_what_is_infinitely_stiff():
+    one = torch.ones(1, 1, dtype=torch.float64)
+    assert abs(Rodas()(lambda t, x: -1e12 * x, one, -1e12 * one, one[0], 1e-6 * one[0]).state.item()) < 1e-6
+
+
+def test_the_kernel_s_error_weights_vanish_up_to_the_fourth_order():
+    moments = [np.dot(dopri.ERROR, np.array([0, *dopri.TIMES]) ** power) for power in range(5)]
+    assert np.abs(moments[:4]).max() < 1e-15 < abs(moments[4])
+
+
+@pytest.mark.parametrize("quantity", ["final(x)", "peak(x)"])
+def test_the_error_falls_in_step_with_the_tolerance(ode, quantity):
+    speeds, tolerances = np.linspace(2, 3, 8), [1e-5, 1e-7, 1e-9]
+    truth = np.sin(4 * speeds) if quantity == "final(x)" else 1
+    spring = {"x": (0, "w*v"), "v": (1, "-w*x")}
+    errors = [
+        np.abs(ode(spring, quantity, {"w": speeds}, horizon=4, rtol=r).values().numpy() - truth).max()
+        for r in tolerances
+    ]
+    assert np.polyfit(np.log(tolerances), np.log(errors), 1)[0] == pytest.approx(1, abs=0.2)
+    assert (np.divide(errors, tolerances) < 20).all()
