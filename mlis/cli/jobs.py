@@ -1,5 +1,8 @@
 """What the commands that read a problem do."""
 
+import contextlib
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +41,22 @@ def _document(
     return document, path
 
 
+@contextlib.contextmanager
+def _run_folder(out: Path | None, name: str) -> Iterator[Path]:
+    """The folder asked for, or a new one under runs/. Folders made for a run that wrote nothing are removed."""
+    wanted = out or Path("runs")
+    new = [folder for folder in (wanted, *wanted.parents) if not os.path.lexists(folder)]
+    if out is None:
+        out = new_folder(wanted, name)
+        new.insert(0, out)
+    try:
+        yield out
+    finally:
+        with contextlib.suppress(OSError):
+            for folder in new:
+                folder.rmdir()
+
+
 def run(
     *, training: bool, checkpoint: Path | None, out: Path | None, workers: int | None, device: str | None, **source: Any
 ) -> Result:
@@ -47,12 +66,8 @@ def run(
     written = (checkpoint or Path("checkpoints") / f"{path.stem}.pt") if training else None
     with located(document):
         job = Job(*build(document.content, path.parent), device, read=None if training else checkpoint, write=written)
-        folder = out or new_folder(Path("runs"), path.stem)
-        try:
+        with _run_folder(out, path.stem) as folder:
             result = job.run(folder, progress=True)
-        finally:
-            if out is None and not any(folder.iterdir()):
-                folder.rmdir()
     if written is not None:
         click.echo(f"Checkpoint: {written}", err=True)
     click.echo(f"Run folder: {folder}", err=True)

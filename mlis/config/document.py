@@ -15,6 +15,7 @@ MAX_VALUES = 500_000
 """Counted with aliases expanded, which stops a small file from growing without bound."""
 
 _TAG = "tag:yaml.org,2002:"
+_DECIMAL = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 @dataclass
@@ -60,9 +61,14 @@ class _Builder:
             self._document.places.update({(*path, i): self._place(item) for i, item in enumerate(node.value)})
             return [self.value(item, (*path, i)) for i, item in enumerate(node.value)]
         kind = str(node.tag).removeprefix(_TAG)
-        if kind in ("str", "timestamp", "value"):
-            return node.value
         try:
+            # Decimal numbers and words such as `no` mean the same whichever YAML version the file declares.
+            if not getattr(node, "style", None) and _DECIMAL.fullmatch(node.value):
+                return int(node.value) if node.value.lstrip("+-").isdigit() else float(node.value)
+            if kind in ("str", "timestamp", "value") or (
+                kind == "bool" and node.value.lower() not in ("true", "false")
+            ):
+                return node.value
             if kind in ("int", "float", "bool", "null"):
                 return self._yaml.constructor.construct_object(node)
         except (ValueError, KeyError, YAMLError):
@@ -76,8 +82,10 @@ class _Builder:
         for key, item in node.value:
             if not isinstance(key.value, str):
                 raise InputError("a key must be a name.", path, self._place(key))
-            if str(key.tag) == f"{_TAG}merge" and isinstance(item, MappingNode):
-                merged |= self.value(item, (*path, "<<"))
+            sources = item.value if isinstance(item, SequenceNode) else [item]
+            if str(key.tag) == f"{_TAG}merge" and all(isinstance(source, MappingNode) for source in sources):
+                for source in reversed(sources):  # the earlier ones win
+                    merged |= self.value(source, (*path, "<<"))
                 continue
             name = key.value  # as it was spelled: `null` and `true` are names too
             if name in own:

@@ -42,7 +42,9 @@ def set_value(document: Document, keys: tuple[str, ...], value: Any, place: str)
             parent[key], document.places[path] = {}, place
         parent = parent[step]
     if value is None and isinstance(parent, dict):
-        parent.pop(step, None)
+        if step not in parent:
+            raise InputError(f"there is no '{step}' to remove. {choices(step, parent)}", source=place)
+        del parent[step]
     else:
         parent[step] = value
     document.places = {key: at for key, at in document.places.items() if key[: len(path)] != path} | {path: place}
