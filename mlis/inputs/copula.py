@@ -79,7 +79,7 @@ def _definite(matrix: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, np
     if values[0] > _SINGULAR:
         return values, vectors
     weights = np.abs(vectors[:, 0])
-    involved = [labels[i] for i in np.flatnonzero(weights > 0.05 * weights.max())]
+    involved = [labels[i] for i in np.flatnonzero(weights > 0.05 * weights.max()).tolist()]
     names = ", ".join(involved[:8]) + (f" and {len(involved) - 8} more" if len(involved) > 8 else "")
     if values[0] > -_SINGULAR:
         raise InputError(

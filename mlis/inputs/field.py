@@ -52,8 +52,8 @@ def _grid(value: Any) -> Any:
     grid = _Line.read(value) if isinstance(value, Mapping) else TypeAdapter(Numbers).validate_python(value)
     if isinstance(grid, float):
         raise InputError("expected a list of points, or keys such as {low: 0, high: 1, cells: 100}.")
-    if len(grid) > MAX_DENSE:
-        raise InputError(f"it has {len(grid):,} points, and the limit is {MAX_DENSE:,}.")
+    if (count := (grid.cells or grid.points or 0) if isinstance(grid, _Line) else len(grid)) > MAX_DENSE:
+        raise InputError(f"it has {count:,} points, and the limit is {MAX_DENSE:,}.")
     return grid
 
 

@@ -18,12 +18,12 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
-_PLAIN = str.maketrans("−–—’", "---'")
+_PLAIN = str.maketrans("−–—’－．，０１２３４５６７８９", "---'-.,0123456789")
 
 
 def _tidy(text: str) -> str:
-    spaced = "".join(" " if c.isspace() else c for c in text if unicodedata.category(c) != "Cf")
-    return spaced.translate(_PLAIN).strip().removeprefix("'").casefold()
+    visible = "".join(" " if c.isspace() else c for c in text if unicodedata.category(c) != "Cf")
+    return visible.translate(_PLAIN).strip().removeprefix("'").casefold()
 
 
 def readings(text: str) -> dict[str, float]:
@@ -46,7 +46,8 @@ class Notation:
     @classmethod
     def shown_by(cls, texts: Iterable[str]) -> Self | None:
         """What the cells that have only one reading show. None if there are none."""
-        marks, grouped = set(), False
+        marks: set[str] = set()
+        grouped = False
         for text in texts:
             if len(found := readings(text)) == 1:
                 marks |= found.keys()

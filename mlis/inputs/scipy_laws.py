@@ -41,6 +41,10 @@ class SciPyLaw(Marginal):
     scipy_name: ClassVar[str]
     tails: ClassVar[type[ContinuousTails | DiscreteTails]]
 
+    def __reduce__(self) -> Any:
+        """pickle cannot find a class from `scipy_law` by its name, so it is told how to make it again."""
+        return _rebuilt, (self.family if type(self).__name__ == self.family else type(self), self._keys)
+
     def _shapes(self) -> list[np.ndarray]:
         names = shape_names(self.scipy_name)
         shapes = [self._array(name) for name in names]
@@ -169,10 +173,8 @@ def scipy_law(name: str) -> type[SciPyLaw]:
     base: type[SciPyLaw] = Continuous if continuous else Discrete
     law = create_model(name, __base__=base, **fields)
     law.family = law.scipy_name = name
-    # pickle cannot find this class by its name, so it is told how to make it again.
-    law.__reduce__ = lambda self: (_rebuilt, (name, self.model_dump(exclude_none=True)))  # type: ignore[method-assign,assignment,misc]
     return law
 
 
-def _rebuilt(name: str, keys: dict[str, Any]) -> SciPyLaw:
-    return scipy_law(name)(**keys)
+def _rebuilt(law: str | type[SciPyLaw], keys: dict[str, Any]) -> SciPyLaw:
+    return (scipy_law(law) if isinstance(law, str) else law)(**keys)

@@ -62,7 +62,8 @@ def _decoded(content: bytes, path: Path) -> str:
 
 def _splittings(text: str, path: Path) -> list[Sheet]:
     stated = re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE)
-    sheets, fault = [], ""
+    sheets: list[Sheet] = []
+    fault = ""
     for delimiter in [stated[1]] if stated else _DELIMITERS:
         if sheets and delimiter not in text:
             continue

@@ -64,8 +64,10 @@ def _filled(row: list[Cell]) -> int:
 
 
 def _is_comment(row: list[Cell]) -> bool:
-    """Not `#3`, which numbers a row, nor `#N/A` and the other errors of a spreadsheet."""
-    return re.match(r"#(\s+[^\d\s]|[a-z#]|[A-Z][a-z]|$)", _text(row[0])) is not None
+    """A row of data may also start with `#`, in a label or as a spreadsheet's error."""
+    if not (first := _text(row[0])).startswith("#") or re.fullmatch(r"#[A-Z/0]+[!?]?|##+", first):
+        return False
+    return not any(readings(_text(cell)) for cell in row[1:])
 
 
 def _chosen(sheets: list[Sheet], name: str | None, path: Path) -> list[Sheet]:
@@ -83,6 +85,8 @@ def _find_header(sheets: list[Sheet], names: Sequence[str], path: Path) -> tuple
         starts = [i for i, (_, row) in enumerate(sheet.rows[:_TITLE_ROWS]) if wanted <= set(map(_folded, row))]
         if starts:  # a title may repeat a column's name, but is not as wide as the header
             found.append((sheet, max(starts, key=lambda i: _filled(sheet.rows[i][1]))))
+    if not any(sheet.rows for sheet in sheets):
+        raise InputError(f"{path} is empty.")
     if not found:
         top = [row for sheet in sheets for _, row in sheet.rows[:20] if sheet.delimiter != " "]
         known = [_text(cell) for cell in max(top, key=_words, default=[]) if cell != ""]

@@ -41,7 +41,8 @@ class Tails(ABC):
         # Not logcdf and logsf: by default they search for the median on every call.
         tail = (self.family.sf if side > 0 else self.family.cdf)(x, *self.shapes).clip(0, 1)
         # A small tail that is a multiple of 2^-56 was taken as a difference from one, and has lost its digits.
-        lost = ~(tail > 1e-300) | ((tail < 1e-7) & (tail * 2.0**56 % 1 == 0))
+        units = tail * 2.0**56
+        lost = ~(tail > 1e-300) | ((tail < 1e-7) & (np.abs(units - units.round()) < 1e-14 * units))
         start, stop = self.family.support(*self.shapes)
         log_tail = np.log(tail)
         if (lost := lost & (start <= x) & (x < stop) & np.isfinite(x)).any():
@@ -136,6 +137,16 @@ class DiscreteTails(Tails):
     def log_pdf(self, x: np.ndarray) -> np.ndarray:
         return self.family.logpmf(x, *self.shapes)
 
+    def log_tail(self, x: np.ndarray, side: int) -> np.ndarray:
+        if not self._alike():
+            return super().log_tail(x, side)
+        # A batch holds few distinct counts.
+        distinct, first, back = np.unique(x, return_index=True, return_inverse=True)
+        return Tails.log_tail(self[first], distinct, side)[back]
+
+    def _alike(self) -> bool:
+        return all((shape == shape[:1]).all() for shape in self.shapes)
+
     def _from_density(self, x: np.ndarray, side: int) -> np.ndarray:
         terms = self.log_pdf(x + (side > 0) + side * np.arange(1024)[:, None])
         total = logsumexp(terms, axis=0)
@@ -144,8 +155,7 @@ class DiscreteTails(Tails):
     def _quantile(self, depth: np.ndarray, side: int) -> np.ndarray:
         """Step out from the median in doubling strides, then halve. SciPy's own search fails beyond 8 deviations."""
         target = log_ndtr(-depth).clip(min=-1e6)
-        same = all((shape == shape[0]).all() for shape in self.shapes)
-        median = self.family.ppf(0.5, *(shape[0] if same else shape for shape in self.shapes))
+        median = self.family.ppf(0.5, *([shape[0] for shape in self.shapes] if self._alike() else self.shapes))
         inner = np.full(target.shape, median - (side > 0))
         outer = inner + side
         for power in range(1, 53):

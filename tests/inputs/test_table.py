@@ -1,0 +1,122 @@
+import math
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mlis.errors import InputError
+from mlis.inputs.table import read_table
+
+NUMBERS = st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=6)
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("tables") / "data"
+
+
+def column(path, content, **options):
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path, ["load"], **options).columns["load"].tolist()
+
+
+def save(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+
+
+@given(
+    values=NUMBERS,
+    delimiter=st.sampled_from(",;\t|"),
+    mark=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from(["", "Load", "Load tests, série 2; bench 7"]),
+    name=st.sampled_from(["load", "LOAD", " Load ", '"load"']),
+)
+def test_any_way_of_saving_gives_the_same_numbers(path, values, delimiter, mark, encoding, newline, title, name):
+    values = [0.5, *values]
+    cells = [repr(value).replace(".", mark) for value in values]
+    rows = [["n°", name], *([str(i), f'"{cell}"' if mark == delimiter else cell] for i, cell in enumerate(cells))]
+    lines = [title, *(delimiter.join(row) for row in rows), delimiter]
+    assert column(path, newline.join(lines).encode(encoding)) == values
+
+
+@given(st.integers(-(10**11), 10**11), st.sampled_from([",.", ".,", " ,", "\u202f,", "'."]))
+def test_thousands_may_be_grouped(path, cents, marks):
+    text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
+    assert column(path, f"id;load\n1;{text}\n") == [cents / 100]
+
+
+@given(st.text(',;\t\n\r" .-e0159#\0load', max_size=40) | st.binary(max_size=40))
+def test_nothing_but_an_input_error_comes_out(path, content):
+    try:
+        values = column(path, b"load\n" + (content if isinstance(content, bytes) else content.encode()))
+    except InputError:
+        return
+    assert not np.isinf(values).any()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "values"),
+    [
+        ("load\n1,5\n2,125\n", {}, [1.5, 2.125]),
+        ("load\n1.234\n", {}, [1.234]),
+        ("id;load\n1;1.234\n2;5.678,5\n", {}, [1234, 5678.5]),
+        ("depth;load\n0,5;1,234\n", {}, [1.234]),
+        ("id;load\n1;1.234\n", {"decimal": ","}, [1234]),
+        ("id;load\n1;1.234\n", {"decimal": "."}, [1.234]),
+        ("sep=;\nid;load\n1;−2\n", {}, [-2]),
+        ("t  load\n0   1.5\n# paused\n1   2.5\n", {}, [1.5, 2.5]),
+        ("id,load\n#a,1\nid,load\n#b,2\n", {}, [1, 2]),
+        ("id,load\n1,\n2,NaN\n3,n/a\n4\n", {}, [math.nan] * 4),
+    ],
+)
+def test_examples(path, text, options, values):
+    np.testing.assert_equal(column(path, text, **options), values)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id;load\n1;7\n\n2;1.234\n", "row 4: in the column 'load', '1.234' could be 1.234 or 1234"),
+        ('id,load\n1,"1,234"\n', "row 2: in the column 'load', '1,234' could be"),
+        ("id;load\n1;1,5\n2;1.234\n", "row 3: in the column 'load', '1.234' could be"),
+        ("id,load\n1,2,5\n", "row 2: this row has 3 cells, and the header has 2. Decimal commas"),
+        ("id,load\n1,3 kN\n", "'3 kN' is not a finite number"),
+        ("load\n1e999\n", "not a finite number"),
+        ("load\n#DIV/0!\n", "not a finite number"),
+        ("id,load\n1,3\nTotal,3\n", "row 3: the row 'Total' sums up"),
+        ('load,note\n1,"open\n2,b\n3,c\n', "quotation mark is left open"),
+        ("Load,LOAD\n1,2\n", "2 columns are called 'load'"),
+        ("id,loads\n1,2\n", "has no column 'load'. Did you mean 'loads'?"),
+        ("", "is empty"),
+        (b"PK\x03\x04 cut short", "is damaged"),
+        (b"\xd0\xcf\x11\xe0 old", "Save it as plain xlsx"),
+    ],
+)
+def test_refusals(path, content, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        column(path, content)
+
+
+def test_a_workbook(path):
+    save(path, Notes=[["by Ana"]], Tests=[["Title"], [], ["Run", "LOAD"], [1, 1.234], [], [2, "2,5"], [3, None]])
+    table = read_table(path, ["load", "run"])
+    assert table.rows == [4, 6, 7]
+    np.testing.assert_equal(table.columns, {"load": [1.234, 2.5, math.nan], "run": [1, 2, 3]})
+
+
+def test_a_workbook_is_not_guessed_at(path):
+    save(path, Old=[["load"], [1]], New=[["load"], [2]], Raw=[["load"], ["=1+1"]])
+    assert read_table(path, ["load"], sheet="new").columns["load"].tolist() == [2]
+    for sheet, message in [(None, "Old, New, Raw"), ("Raw", "sheet Raw, row 2: .* no stored value"), ("X", "no sheet")]:
+        with pytest.raises(InputError, match=message):
+            read_table(path, ["load"], sheet=sheet)
