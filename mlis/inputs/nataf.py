@@ -35,9 +35,10 @@ def normal_correlation(pearson: float, laws: dict[str, Marginal]) -> float:
     reach = 1.0 if math.prod(abs(1 - terms @ terms) for terms in series) < 1e-12 else _SLOW_REACH
     least, most = (float(products @ end**powers) for end in (-reach, reach))
     if not least < pearson < most:
+        rule = "it must lie" if reach == 1 else "it can only be set"
         raise InputError(
             f"{' and '.join(laws)} cannot have a correlation of {pearson:g}. "
-            f"With their distributions it must lie between {least:.4g} and {most:.4g}."
+            f"With their distributions {rule} between {least:.4g} and {most:.4g}."
         )
     return brentq(lambda rho: products @ rho**powers - pearson, -reach, reach, xtol=1e-15)
 
