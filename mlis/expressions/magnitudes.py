@@ -25,6 +25,11 @@ def magnitudes(root: Node, known: Container[str]) -> list[Node]:
             pending += [(arg, fixed[0] if fixed else size) for arg in node.args]
         elif node.op in OVER_TIME:
             pending.append((node.args[0], size))
+        elif size is not None and node.op in ("log", "sqrt"):
+            found.append(
+                apply("exp", apply("neg", apply("abs", size))) if node.op == "log" else apply("mul", size, size)
+            )
+            pending.append((node.args[0], found[-1]))
         elif size is not None and fixed and (node.op == "mul" or (node.op == "div" and fixed[0] is node.args[1])):
             found.append(apply("div" if node.op == "mul" else "mul", size, fixed[0]))
             pending += [(arg, found[-1]) for arg in node.args]

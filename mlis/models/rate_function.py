@@ -1,6 +1,7 @@
 """A right-hand side written in Python: called as it is, or traced into a graph that can be compiled."""
 
 import contextlib
+import warnings
 from collections.abc import Mapping
 
 import torch
@@ -51,7 +52,8 @@ class RateFunction:
             return self._batch_last(time, *(part * (1 + step * _uneven(part)) for part in point))
 
         try:
-            slope = torch.autograd.functional.jvp(along_a_line, 0 * time, torch.ones_like(time))[1]
+            with warnings.catch_warnings(action="ignore"):
+                slope = torch.autograd.functional.jvp(along_a_line, 0 * time, torch.ones_like(time))[1]
             difference = (along_a_line(0 * time + 1e-4) - along_a_line(0 * time - 1e-4)) / 2e-4
         except Exception:  # such as NumPy's refusal of a tensor with gradients
             return False

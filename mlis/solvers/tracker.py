@@ -127,9 +127,9 @@ def _following_inputs(read: Callable[[Tensor], Tensor], share: Tensor) -> Tensor
         return best
     offsets = _NEWTON_SPAN * torch.arange(1, 4, dtype=share.dtype, device=share.device)[:, None]
     left, right = read(torch.cat([share - offsets, share + offsets])).nan_to_num(0, 0, 0).split(3)
-    # At a smooth peak only the Hessian notices.
+    # A smooth peak is the top of the parabola through its neighbours, where that lies between them.
     bend, tilt = (2 * best - left[0] - right[0]).detach(), right[0] - left[0]
-    smooth = best + torch.where(bend > 0, 1 / (8 * bend), 0) * (tilt - tilt.detach()) ** 2
+    smooth = best + torch.where(tilt.abs() < 0.8 * bend, 1 / (8 * bend), 0) * (tilt**2 - tilt.detach() ** 2)
 
     # A corner is where the parabolas through its two sides meet. Two Newton steps give two derivatives.
     (rise, rise_bend), (fall, fall_bend) = (_slope_and_bend(side.detach()) for side in (left, right))

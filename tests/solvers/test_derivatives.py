@@ -82,6 +82,20 @@ def test_derivatives_match_the_closed_form(build_ode, case):
         assert_allclose(mine, theirs, rtol=tolerance, atol=tolerance)
 
 
+def test_derivatives_of_the_predators_peak_match_finite_differences():
+    problem = mlis.load("lotka_volterra")
+
+    def peak(prey, predator):
+        return problem.evaluate({"prey0": prey, "predator0": predator})["peak(predator)"]
+
+    step = 0.02
+    points = np.array([[11.7], [13.2]]) + step * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+    values, gradients, hessians = derivatives(peak, points)
+    assert_allclose(values, peak(*points), rtol=3e-6)
+    assert_allclose(gradients[:, 0], (values[1::2] - values[2::2]) / (2 * step), rtol=1e-3)
+    assert_allclose(hessians[..., 0], (gradients[:, 1::2] - gradients[:, 2::2]) / (2 * step), rtol=1e-2, atol=1e-4)
+
+
 def test_a_blow_up_leaves_the_gradients_of_other_samples_alone(build_ode):
     start = torch.tensor([0.5, 3.0], dtype=torch.float64, requires_grad=True)
     ode = build_ode({"x": ("a", "x^2")}, "peak(x)", {"a": [0]}, horizon=1, rtol=1e-5)
@@ -97,3 +111,12 @@ def test_a_rate_that_leaves_torch_refuses_to_give_gradients(build_ode, rhs):
     assert float(ode.values()) == pytest.approx(0.5)
     with pytest.raises(mlis.InputError, match="gradients"):
         ode.values({"a": ode.inputs["a"].clone().requires_grad_()})
+    assert not ode.problem.model.differentiable
+
+
+@pytest.mark.parametrize("rate", ["-b*x*x", "-b*x*x - 1e6*(x - y)"], ids=["explicit", "stiff"])
+def test_a_sample_that_crashes_leaves_the_others_gradients_finite(build_ode, rate):
+    ode = build_ode({"x": ("sqrt(a)", rate), "y": (1, "-y")}, "final(x)", {"a": [1], "b": [1]}, horizon=1, rtol=1e-4)
+    values, gradients, _ = derivatives(lambda a, b: ode.values({"a": a, "b": b}), [[1, -1], [1, 1]])
+    assert values.isnan().tolist() == [False, True]
+    assert gradients[:, 0].isfinite().all()

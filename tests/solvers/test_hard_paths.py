@@ -61,7 +61,7 @@ def test_a_stiff_system_that_follows_a_forcing(ode):
     ],
 )
 def test_a_blow_up_is_a_crash_only_if_it_leaves_the_event_open(ode, event, fails, crashed):
-    verdict = ode({"x": ("a", "x^2")}, "", {"a": [0.5, 2]}, horizon=1, event=event, rtol=1e-4).verdict()
+    verdict = ode({"x": ("a", "x^2")}, "", {"a": [0.5, 2]}, horizon=1, event=event, rtol=1e-3).verdict()
     assert (bool(verdict.in_event[1]), bool(verdict.crashed[1])) == (fails, crashed)
     assert not verdict.crashed[0]
 

@@ -100,6 +100,12 @@ def test_the_units_of_the_states_do_not_matter(ode, scale, event):
     assert_allclose(found / scale, 1 - np.cos(12 * A), atol=1e-5)
 
 
+@pytest.mark.parametrize("event", ["final(x) < 1e-17", "log(final(x)) < -40", "sqrt(final(x)) < 1e-9"])
+def test_a_decay_is_followed_as_far_down_as_the_event_looks(ode, event):
+    found = ode({"x": ("a", "-x")}, "final(x)", {"a": A}, horizon=40, event=event).values()
+    assert_allclose(found, A * np.exp(-40), rtol=1e-4)
+
+
 @pytest.mark.parametrize("dose", [1e-12, 1, 1e11])
 def test_a_long_chain_that_starts_at_zero(ode, dose):
     chain = {"c0": ("a", "-c0")} | {f"c{i}": (0, f"c{i - 1} - c{i}") for i in range(1, 8)}
