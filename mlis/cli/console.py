@@ -1,6 +1,7 @@
 """The command's streams and exit statuses."""
 
 import contextlib
+import ctypes
 import logging
 import os
 import signal
@@ -41,6 +42,14 @@ def exit_statuses() -> Iterator[None]:
         logger.removeHandler(handler)
 
 
+def _flush_buffers() -> None:
+    """What waits in Python's or C's buffer would otherwise come out after the result."""
+    if sys.__stdout__ is not None:
+        sys.__stdout__.flush()
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
+
+
 @contextlib.contextmanager
 def output_reserved() -> Iterator[None]:
     """Send whatever a model prints to standard error, also from C or a child process."""
@@ -51,5 +60,6 @@ def output_reserved() -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
+        _flush_buffers()
         os.dup2(saved, 1)
         os.close(saved)

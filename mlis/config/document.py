@@ -107,9 +107,7 @@ def _syntax_error(error: YAMLError, text: str, name: str) -> InputError:
         line = text[: getattr(error, "position", 0)].count("\n")
         return InputError(f"this is not YAML text: {problem}.", source=f"{name}, line {line + 1}")
     hint = ""
-    if "\\t" in problem:
-        hint = " Indent with spaces or with tabs, not both."
-    elif re.search(r"but got '\['|undefined alias|block end|mapping values", problem):
+    if re.search(r"but got '\['|undefined alias|block end|mapping values", problem):
         hint = " Check the indentation, and quote the expression if it has brackets, commas or colons."
     elif (opened := getattr(error, "context_mark", None)) is not None and opened.line != mark.line:
         hint = f" Look at what was opened on line {opened.line + 1}."

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from mlis.errors import InputError
@@ -10,8 +11,12 @@ MAX_BYTES = 5_000_000
 
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""})
-_WORD_PROCESSED = ((r"(?<!\w)–", "-"), (r"[“”„]", '"'), (r"(?<!\w)[‘‚]|’(?!\w)", "'"))
-"""Dashes and quotes, except within a word, where they may be part of a file's name."""
+_PASTED = (
+    (r"(?<!\w)–", "-"),  # within a word, a dash or an apostrophe may be part of a file's name
+    (r"(?<!\w)[‘‚]|’(?!\w)", "'"),
+    (r"[“”„]", '"'),
+    (r"(?m)^[ \t]*(```\w*[ \t]*$|//.*)", ""),  # Markdown's fences, and comment lines in JSON
+)
 
 
 def read_text(path: Path) -> str:
@@ -28,10 +33,10 @@ def read_text(path: Path) -> str:
         line = content[: error.start].count(b"\n") + 1
         raise InputError("this is not UTF-8 text. Save the file as UTF-8.", source=f"{path}, line {line}") from None
     text = re.sub(r"\r\n?", "\n", text).translate(_TYPOGRAPHY)
-    for pattern, plain in _WORD_PROCESSED:
+    text = unicodedata.normalize("NFC", text)
+    for pattern, plain in _PASTED:
         text = re.sub(pattern, plain, text)
-    # YAML forbids a tab in indentation, where its width is a guess. Elsewhere it is just a space.
-    return re.sub(r"(?m)^(\t*)(.*)$", lambda line: "    " * len(line[1]) + _spaced(line[2]), text)
+    return _without_tabs(text, path)
 
 
 def _decoded(content: bytes) -> str:
@@ -45,6 +50,10 @@ def _decoded(content: bytes) -> str:
         return content.decode("cp1252")  # what older Windows editors save
 
 
-def _spaced(line: str) -> str:
-    body = line.lstrip(" \t")
-    return line[: len(line) - len(body)] + body.replace("\t", " ")
+def _without_tabs(text: str, path: Path) -> str:
+    """YAML forbids tabs. They stand for spaces here, unless the nesting would depend on a guess at their width."""
+    tabbed = re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)
+    if tabbed and re.search(r"(?m)^ [ \t]*[^\s#]", text) and not text.lstrip().startswith("{"):
+        line = text.count("\n", 0, tabbed.start()) + 1
+        raise InputError("this line is indented with a tab, and others with spaces.", source=f"{path}, line {line}")
+    return re.sub(r"(?m)^\t+", lambda tabs: "    " * len(tabs[0]), text).replace("\t", " ")

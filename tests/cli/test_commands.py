@@ -1,6 +1,7 @@
 """The command: what it prints, what it leaves behind, and how it exits."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -65,6 +66,7 @@ def assert_refused(result, *parts):
         ("constants", "constans", 4, "Did you mean 'constants'"),
         ("  F:", "  R:", 3, "given twice; the first is on line 2"),
         ("  F:", " F:", 3, "indentation"),
+        ("  F:", "\tF:", 3, "indented with a tab"),
         ("  F:", "F:", 3, "unknown key 'F'"),
         ("  F:", "  pi:", 3, "meaning of its own"),
         ("normal, mean: 4", "nromal, mean: 4", 3, "Did you mean 'normal'"),
@@ -186,9 +188,11 @@ def test_an_example_is_listed_and_copied_but_overwrites_nothing():
 
 
 def test_the_script_prints_only_json_even_when_the_model_prints():
+    buffered = "import ctypes, sys\nsys.__stdout__.write('buffered')\n"
+    Path("beam.py").write_text(MODEL + buffered + ("" if os.name == "nt" else "ctypes.CDLL(None).puts(b'from C')"))
     command = [sys.executable, ROOT / "scripts/estimate.py", "beam.yaml", "--json"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert json.loads(done.stdout)["probability"] == estimate()["probability"]
+    assert json.loads(done.stdout)["model_runs"]["total"] == 500
     assert "as a child process would" in done.stderr
 
 

@@ -40,6 +40,8 @@ CONTENT = parse_document(TEXT, "").content
         TEXT.replace("-2", "−2").encode(),
         TEXT.replace("-2", "–2").encode(),
         TEXT.replace("y <= 0", "“y <= 0”").encode(),
+        f"```yaml\n{TEXT}```\n".encode(),
+        f"// a comment\n{json.dumps(CONTENT)}".encode(),
         f"---\n{TEXT}...\n".encode(),
         f"%YAML 1.1\n---\n{TEXT}".encode(),
         TEXT.replace("N: {", "N: &base {").replace("no: {dist: normal", "no: {<<: *base").encode(),
@@ -47,7 +49,7 @@ CONTENT = parse_document(TEXT, "").content
         json.dumps(CONTENT, indent="\t").encode(),
         json.dumps(CONTENT, separators=(",", ":")).encode(),
     ],
-    ids=range(19),
+    ids=range(21),
 )
 def test_however_a_file_was_saved_it_means_the_same(tmp_path, saved):
     (tmp_path / "problem.yaml").write_bytes(saved)
@@ -62,6 +64,11 @@ def test_however_a_file_was_saved_it_means_the_same(tmp_path, saved):
 )
 def test_scalars(text, value):
     assert parse_document(f"key: {text}", "").content == {"key": value}
+
+
+def test_an_accent_is_the_same_however_it_is_composed(tmp_path):
+    (tmp_path / "f.yaml").write_bytes(TEXT.replace("N:", "e\u0301:").replace("N +", "\u00e9 +").encode())
+    assert mlis.load(tmp_path / "f.yaml").evaluate({"\u00e9": [10], "no": [-2]})["y"].item() == 8
 
 
 def test_a_dict_loads_like_a_file():
