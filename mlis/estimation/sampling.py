@@ -1,5 +1,6 @@
 """The last stage of a method: freeze the proposal, and spend what is left of the budget on fresh draws."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -77,8 +78,8 @@ def _outcomes(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
 def _weighted_reading(tally: Tally, design: Design) -> Reading:
     if design == "independent":
         return intervals.student(tally.log_mean, tally.independent_error(), tally.effective_hits - 1)
-    # Replicates can agree exactly by luck, so the error is never put below one sample's worth.
-    error = max(tally.replicate_error(), 1 / tally.samples)
+    # Samples that lack a heavy weight are both low and calm, so the error allows for one more of the heaviest.
+    error = math.hypot(tally.replicate_error(), tally.largest_share)
     return intervals.student(tally.log_mean, error, tally.batches - 1)
 
 

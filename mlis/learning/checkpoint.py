@@ -41,7 +41,7 @@ def save(path: Path, trained: TrainedMap, problem: Problem, runs: int) -> None:
         "kind": _KIND,
         "format": FORMAT,
         "about": {
-            "inputs": json.dumps(problem.inputs.to_dict()),
+            "inputs": json.dumps(problem.inputs.describe()),
             "model": problem.model.fingerprint,
             "event": problem.event.fingerprint,
             "event_text": problem.event.text,
@@ -63,7 +63,7 @@ def load(path: Path, problem: Problem) -> Checkpoint:
     """Read a checkpoint, and make sure that it was trained for this problem or a near one."""
     content = _read(path)
     about, arrays = content["about"], {name: array.numpy() for name, array in content["arrays"].items()}
-    inputs = Inputs(json.loads(about["inputs"]))
+    inputs = Inputs.from_description(json.loads(about["inputs"]))
     if (difference := _difference(about, inputs, problem)) is not None:
         raise InputError(
             f"this checkpoint belongs to another problem: {difference}. Train a new one.", source=str(path)
@@ -117,7 +117,8 @@ def _difference(about: dict[str, Any], inputs: Inputs, problem: Problem) -> str 
     if set(inputs.laws) != set(problem.inputs.laws):
         return f"its inputs are {', '.join(inputs.laws)}, not {', '.join(problem.inputs.laws)}"
     for name, law in inputs.laws.items():
-        if not np.array_equal(law.varies, problem.inputs.laws[name].varies):
+        other = problem.inputs.laws[name]
+        if not (np.array_equal(law.varies, other.varies) and np.array_equal(law.active, other.active)):
             return f"its input '{name}' has another size, or is constant in one problem and not in the other"
     if about["model"] != problem.model.fingerprint:
         return "its model has other equations, constants or horizon"

@@ -9,6 +9,8 @@ from mlis.numerics.intervals import LEVEL
 from mlis.result import Result, Status
 from mlis.runs.evaluator import Evaluator
 
+_NEGLIGIBLE = 0.1
+"""Crashes that move the answer by less than this share of its standard error leave it `ok`."""
 _TREATMENTS = {
     "bound": "The probability counts them as failures, and the interval spans both readings.",
     "failure": "They count as failures.",
@@ -31,7 +33,9 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
             f"{counts['crashed']:,} of {evaluator.used:,} model runs crashed. "
             f"{_TREATMENTS[evaluator.problem.on_crash]} The first: {evaluator.fault}"
         )
-    status: Status = "unreliable" if doubts else "not-reached" if not seen else "bounded" if floor else "ok"
+    status: Status = (
+        "unreliable" if doubts else "not-reached" if not seen else "bounded" if _is_open(estimate) else "ok"
+    )
     return Result(
         probability=reading.probability,
         log10_probability=reading.log_probability / math.log(10) if seen else None,
@@ -51,3 +55,10 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
         warnings=doubts + warnings,
         diagnostics=estimate.diagnostics,
     )
+
+
+def _is_open(estimate: Estimate) -> bool:
+    if estimate.floor is None:
+        return False
+    lost = -math.expm1(estimate.floor.log_probability - estimate.reading.log_probability)
+    return lost > _NEGLIGIBLE * (estimate.reading.relative_error or 0)

@@ -18,6 +18,14 @@ class Clusters:
     means: np.ndarray
     covariances: np.ndarray
 
+    def memberships(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster's share (cluster, point) in each point, and the points' log-likelihoods up to a constant."""
+        offsets = points - self.means[:, None]
+        distances = ((offsets @ np.linalg.inv(self.covariances)) * offsets).sum(2)
+        joint = (np.log(self.weights) - 0.5 * np.linalg.slogdet(self.covariances)[1])[:, None] - 0.5 * distances
+        likelihood = log_sum(joint, axis=0)
+        return np.exp(joint - likelihood), likelihood
+
 
 def far_apart(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Points chosen as in k-means++: each is likely to lie far from those before it."""
@@ -42,6 +50,18 @@ def fit_clusters(points: np.ndarray, weights: np.ndarray, evidence: float, rng: 
     return max(fits, key=lambda fit: fit[0] - cost * len(fit[1].weights))[1]
 
 
+def nudged(clusters: Clusters, prior: Clusters, points: np.ndarray, counts: np.ndarray) -> Clusters:
+    """One step of the fit to points that stand for `counts` runs each, held back by a few imagined ones."""
+    imagined = 2.0 * points.shape[1]
+    mass = clusters.memberships(points)[0] * counts
+    seen = mass.sum(1)
+    means = (mass @ points + imagined * prior.means) / (seen + imagined)[:, None]
+    offsets = points - means[:, None]
+    scatter = (mass[:, :, None] * offsets).mT @ offsets + imagined * prior.covariances
+    shares = (seen + imagined * prior.weights) / (seen.sum() + imagined)
+    return Clusters(shares, means, scatter / (seen + imagined)[:, None, None])
+
+
 def _fit(
     points: np.ndarray, weights: np.ndarray, count: int, evidence: float, rng: np.random.Generator
 ) -> tuple[float, Clusters]:
@@ -58,9 +78,6 @@ def _fit(
         flat = np.eye(rank) - means[:, :, None] * means[:, None] / (1 + np.square(means).sum(1))[:, None, None]
         seen, imagined = (shares * evidence)[:, None, None], rank * rank / 2
         covariances = (seen * scatter + imagined * flat) / (seen + imagined)
-        distances = ((offsets @ np.linalg.inv(covariances)) * offsets).sum(2)
-        joint = (np.log(shares) - 0.5 * np.linalg.slogdet(covariances)[1])[:, None] - 0.5 * distances
-        likelihood = log_sum(joint, axis=0)
-        membership = np.exp(joint - likelihood)
+        membership, likelihood = Clusters(shares, means, covariances).memberships(points)
     alive = shares > 1e-6
     return float(weights @ likelihood), Clusters(shares[alive] / shares[alive].sum(), means[alive], covariances[alive])

@@ -9,7 +9,7 @@ from mlis.methods.inverse_map.history import History
 from mlis.numerics.streams import Streams
 from mlis.numerics.weights import effective_size
 from mlis.proposals.clusters import fit_clusters
-from mlis.proposals.defence import Defence, defended
+from mlis.proposals.defence import CLIMBING, EXPLORING, FINAL, calibrated, defended
 from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.runs.evaluator import Evaluator
 from mlis.search.subspace import find_subspace
@@ -17,10 +17,6 @@ from mlis.search.subspace import find_subspace
 if TYPE_CHECKING:
     from mlis.learning.inverse_map import TrainedMap
     from mlis.methods.inverse_map.student import Student
-
-CLIMBING = Defence(wide=1.0, everywhere=0.25, levelling=0.5)
-ARRIVED = Defence(wide=0.5, everywhere=0.125, levelling=0.5)
-FINAL = Defence(wide=0.2, everywhere=0.05, levelling=1.0)
 
 _PATH_POINTS = 101
 _TOP_SHARE = 0.2
@@ -66,7 +62,9 @@ def climb(evaluator: Evaluator, streams: Streams, student: "Student | None") -> 
             trained = student.learn(history, level, basis, rng)
             preimages = trained.preimages(0.0, rng, _REACH)
             clusters = fit_clusters(preimages, np.ones(len(preimages)), trained.evidence, rng)
-        proposal = defended(clusters, basis, CLIMBING if level < 0 else FINAL if last else ARRIVED)
+        if level == 0:
+            clusters = calibrated(clusters, basis, history.points[top], history.log_weights[top])
+        proposal = defended(clusters, basis, CLIMBING if level < 0 else FINAL if last else EXPLORING)
         if last:
             return Climb(proposal, history, levels, trained)
 

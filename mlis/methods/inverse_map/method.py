@@ -11,14 +11,14 @@ from pydantic import Field
 from mlis.errors import InputError
 from mlis.estimation.estimate import Estimate
 from mlis.estimation.sampling import sample_and_weigh
-from mlis.methods.inverse_map.climb import ARRIVED, FINAL, climb, in_own_units
+from mlis.methods.inverse_map.climb import climb, in_own_units
 from mlis.methods.inverse_map.training import Training
 from mlis.methods.inverse_map.transfer import transferred
 from mlis.methods.method import Method
 from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
 from mlis.proposals.clusters import fit_clusters
-from mlis.proposals.defence import defended, floored_gaussian
+from mlis.proposals.defence import EXPLORING, FINAL, defended, floored_gaussian
 from mlis.runs import folder
 from mlis.runs.evaluator import Evaluator
 from mlis.settings import Count, Flag, Number, Positive
@@ -99,7 +99,7 @@ class InverseMap(Method):
             else:
                 as_trained = points is preimages and stored.rise == trained.excursions[0, 0]
                 clusters = fit_clusters(points, weights, trained.evidence, rng)
-                proposal = defended(clusters, basis, FINAL if as_trained else ARRIVED)
+                proposal = defended(clusters, basis, FINAL if as_trained else EXPLORING)
             estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "sobol")
             return dataclasses.replace(estimate, reused=stored.runs)
 
