@@ -8,11 +8,22 @@ from scipy import integrate, interpolate, special
 
 from mlis.errors import RunError
 from mlis.numerics.normal import LOG_ROOT_TWO_PI
+from mlis.numerics.weights import normalised, resample
+from mlis.problem.problem import Problem
 from mlis.runs.evaluator import Evaluator
+from mlis.search.dram import dram
 
 PATH_POINTS = 513
 _NUDGE = 0.01
 _FINE_POINTS = 4001
+_BURN_IN = 1000
+_CHAINS, _KEPT_STEPS, _THINNING = 16, 640, 10
+
+
+def counts_crossings(problem: Problem) -> bool:
+    """Whether the event is one peak or trough over the whole horizon, as Rice's formula needs."""
+    quantities = list(problem.event.wanted.values())
+    return len(quantities) == 1 and quantities[0].op in ("peak", "trough") and len(quantities[0].args) == 1
 
 
 def linearisation_cost(dimension: int) -> int:
@@ -82,3 +93,11 @@ class RiceDensity:
             self.slope_mean > 0, (self.slope_mean + root) / 2, 2 * self.slope_std**2 / (root + np.abs(self.slope_mean))
         )
         return np.column_stack([slope, self.times]), np.minimum(slope, self.slope_std)
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """Pairs of slope and time, by DRAM. The chains start spread over the times at which crossings come."""
+        pairs, slope_scales = self.likeliest()
+        starts = resample(normalised(self.log_density(pairs) + np.log(slope_scales)), _CHAINS, rng)
+        scales = np.column_stack([slope_scales[starts], np.full(_CHAINS, 0.01)])
+        chains = dram(self.log_density, pairs[starts], scales, _BURN_IN + _KEPT_STEPS, rng)
+        return chains[_BURN_IN::_THINNING].reshape(-1, 2)

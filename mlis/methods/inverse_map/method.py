@@ -11,7 +11,7 @@ from pydantic import Field
 from mlis.errors import InputError
 from mlis.estimation.estimate import Estimate
 from mlis.estimation.sampling import sample_and_weigh
-from mlis.methods.inverse_map.climb import climb, in_own_units
+from mlis.methods.inverse_map.climb import climb
 from mlis.methods.inverse_map.training import Training
 from mlis.methods.inverse_map.transfer import transferred
 from mlis.methods.method import Method
@@ -21,6 +21,7 @@ from mlis.proposals.clusters import fit_clusters
 from mlis.proposals.defence import EXPLORING, FINAL, defended, floored_gaussian
 from mlis.runs import folder
 from mlis.runs.evaluator import Evaluator
+from mlis.search.ladder import in_own_units
 from mlis.settings import Count, Flag, Number, Positive
 from mlis.storage import keep_earlier
 
@@ -127,12 +128,11 @@ class InverseMap(Method):
         return estimate
 
     def _check_paper(self, problem: Problem, budget: int) -> None:
-        from mlis.search.rice import linearisation_cost
+        from mlis.search.rice import counts_crossings, linearisation_cost
 
         if not self.network:
             raise InputError("the paper preset cannot do without its network.", ("network",))
-        quantities = list(problem.event.wanted.values())
-        if len(quantities) > 1 or quantities[0].op not in ("peak", "trough") or len(quantities[0].args) > 1:
+        if not counts_crossings(problem):
             raise InputError(
                 "the paper preset rests on Rice's formula, which counts crossings of a level, so its event needs "
                 "one peak or trough over the whole horizon. The default preset takes any event."

@@ -9,13 +9,9 @@ from mlis.learning.networks import PointMap
 from mlis.learning.trainer import Batches, fit, seeded
 from mlis.methods.inverse_map.training import Training, loss_reporter
 from mlis.numerics.streams import Streams
-from mlis.numerics.weights import normalised, resample
 from mlis.runs.evaluator import Evaluator
-from mlis.search.dram import dram
 from mlis.search.rice import PATH_POINTS, RiceDensity, path_spline
 
-_BURN_IN = 1000
-_CHAINS, _KEPT_STEPS, _THINNING = 16, 640, 10
 _PAIRS_PER_RUN = 4
 _MOST_RUNS = 20_000
 _BATCH = 256
@@ -29,7 +25,7 @@ def training_runs(budget: int) -> int:
 def learn(evaluator: Evaluator, streams: Streams, training: Training) -> tuple[TrainedMap, RiceDensity]:
     """Steps 1 to 4 of the paper's section 4.1."""
     rice = RiceDensity.linearised(evaluator)
-    slopes_and_times = _rice_samples(rice, streams("rice"))
+    slopes_and_times = rice.sample(streams("rice"))
     rng = streams("training")
     points = rng.standard_normal((training_runs(evaluator.budget), evaluator.dimension))
     paths = evaluator.score(points, "training", PATH_POINTS).path
@@ -50,13 +46,3 @@ def learn(evaluator: Evaluator, streams: Streams, training: Training) -> tuple[T
         fit(network, batches, validation, training.epochs, evaluator.device, loss_reporter(evaluator.monitor))
     at_level = np.column_stack([np.zeros(len(slopes_and_times)), slopes_and_times])
     return TrainedMap(network, scaling, np.eye(evaluator.dimension), at_level, float(whole.sum())), rice
-
-
-def _rice_samples(rice: RiceDensity, rng: np.random.Generator) -> np.ndarray:
-    """Pairs of slope and time, by DRAM. The chains start spread over the times at which crossings come."""
-    pairs, slope_scales = rice.likeliest()
-    starts = resample(normalised(rice.log_density(pairs) + np.log(slope_scales)), _CHAINS, rng)
-    scales = np.column_stack([slope_scales[starts], np.full(_CHAINS, 0.01)])
-    return dram(rice.log_density, pairs[starts], scales, _BURN_IN + _KEPT_STEPS, rng)[_BURN_IN::_THINNING].reshape(
-        -1, 2
-    )

@@ -8,11 +8,11 @@ import torch
 from mlis.learning.inverse_map import Scaling, TrainedMap
 from mlis.learning.networks import MixtureMap
 from mlis.learning.trainer import Batches, fit, seeded
-from mlis.methods.inverse_map.history import History
 from mlis.methods.inverse_map.training import Training, loss_reporter
 from mlis.numerics.weights import effective_size, resample
 from mlis.proposals.clusters import far_apart
 from mlis.runs.evaluator import Evaluator
+from mlis.search.history import History
 from mlis.search.passages import first_passages
 
 _LEVELS = 8

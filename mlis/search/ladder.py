@@ -1,0 +1,72 @@
+"""Training rounds that climb, level by level, from the inputs' own law to the event."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlis.numerics.streams import Streams
+from mlis.proposals.proposal import Proposal
+from mlis.runs.evaluator import Evaluator
+from mlis.search.history import History
+
+_PATH_POINTS = 101
+_TOP_SHARE = 0.2
+_USUAL_SHARE = 0.5
+_LARGEST_SHARE = 0.7
+_ROUNDS_AT_LEVEL = range(2, 7)
+_MOST_ROUNDS = 40
+_ENOUGH_FAILURES = 10
+
+
+class Rung(NamedTuple):
+    level: float
+    """The score that the next proposal should aim at: at most 0, which is the event."""
+    last: bool
+    rng: np.random.Generator
+    """The round's own stream, for fitting that proposal."""
+
+
+class Ladder:
+    """Sizes the rounds from the budget, picks their levels, and says when to stop. The caller fits the proposals."""
+
+    def __init__(self, evaluator: Evaluator, streams: Streams) -> None:
+        self._evaluator, self._streams = evaluator, streams
+        self._size = int(np.clip(1 << round(np.log2(evaluator.budget / 16)), 16, 1024))
+        self.history = History()
+        self.levels: list[float] = []
+
+    def step(self, proposal: Proposal) -> Rung:
+        """Run a round of draws from the proposal. The first should be the inputs' own law, and is larger."""
+        evaluator, history, levels = self._evaluator, self.history, self.levels
+        count = self._size if levels else self._size * (13 if evaluator.dimension <= 64 else 21) // 8
+        rng = self._streams(f"round {len(levels)}")
+        points = proposal.sample(count, rng, even=True)
+        history.add(proposal, points, evaluator.score(points, "training", _PATH_POINTS))
+        level = _next_level(history.rounds[-1].score)
+        last = _is_last([*levels, level], (evaluator.used + self._size) / evaluator.budget)
+        if last and history.runs.failed.sum() >= _ENOUGH_FAILURES:
+            level = 0.0
+        levels.append(level)
+        evaluator.monitor.record(len(levels), {"rounds/level": in_own_units(evaluator, level)})
+        evaluator.monitor.note(f"level {in_own_units(evaluator, level):.4g}")
+        return Rung(level, last, rng)
+
+
+def in_own_units(evaluator: Evaluator, level: float) -> float:
+    """A level of the score as a level of the event's quantity, if it has just one."""
+    threshold = evaluator.problem.event.threshold
+    return level if threshold is None else threshold.level + threshold.sign * level
+
+
+def _next_level(scores: np.ndarray) -> float:
+    """What the top fifth of a round reached; on a plateau, the next value above it."""
+    level = np.quantile(scores, 1 - _TOP_SHARE, method="higher")
+    if (scores >= level).mean() > 2 * _TOP_SHARE and (scores > level).any():
+        level = scores[scores > level].min()
+    return float(np.clip(level, -1e300, 0))
+
+
+def _is_last(levels: list[float], share_after_another: float) -> bool:
+    arrivals = levels.count(0)
+    content = arrivals >= (_ROUNDS_AT_LEVEL[0] if share_after_another > _USUAL_SHARE else _ROUNDS_AT_LEVEL[-1])
+    return content or share_after_another > _LARGEST_SHARE or len(levels) >= _MOST_ROUNDS
