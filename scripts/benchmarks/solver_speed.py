@@ -8,6 +8,7 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,11 +19,13 @@ import numpy as np  # noqa: E402
 import rivals  # noqa: E402
 import torch  # noqa: E402
 from scipy.integrate import solve_ivp  # noqa: E402
+from study import table_head, table_row  # noqa: E402
 
 import mlis  # noqa: E402
 
 ACCURACY = 3e-6
 CHECKED = 200
+TURNS = 15
 TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
 
 
@@ -49,27 +52,33 @@ def exact_peak(system: rivals.System, start: np.ndarray) -> float:
     return max(*solution.y[system.watched], *turns[:, system.watched])
 
 
-def paths_a_second(run: Callable[[], object], count: int, repeats: int = 5) -> float:
-    run()
-    times = []
-    for _ in range(repeats):
+@dataclass(frozen=True)
+class Contender:
+    run: Callable[[], object]
+    count: int
+    error: float
+    threads: int = 1
+
+    def speed(self) -> float:
+        """Paths a second, in one call."""
+        os.sched_setaffinity(0, CORES[: self.threads])
+        torch.set_num_threads(self.threads)
         started = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - started)
-    return count / min(times)
+        self.run()
+        return self.count / (time.perf_counter() - started)
 
 
 def fastest(
     ladders: Iterable[Iterable[rivals.Peaks]], starts: np.ndarray, exact: np.ndarray, batches: Iterable[int]
-) -> tuple[float, float]:
-    """The best speed and its error. Each ladder goes from loose to tight, and its first accurate rung counts."""
-    found = []
+) -> Contender:
+    """Each ladder of settings goes from loose to tight, and its first accurate rung enters."""
+    entries = []
     for ladder in ladders:
         for peaks in ladder:
             if (error := np.abs(peaks(starts[:CHECKED]) / exact - 1).max()) <= ACCURACY:
-                found += [(paths_a_second(partial(peaks, starts[:size]), size, 3), error) for size in batches]
+                entries += [Contender(partial(peaks, starts[:size]), size, error) for size in batches]
                 break
-    return max(found)
+    return max(entries, key=lambda entry: max(entry.speed() for _ in range(3)))
 
 
 def compare(
@@ -80,27 +89,23 @@ def compare(
     starts = as_starts(inputs)
     exact = np.array([exact_peak(system, start) for start in starts[:CHECKED]])
     (peaks,) = problem.evaluate(inputs).values()
-    error = np.abs(peaks.numpy()[:CHECKED] - exact)
+    errors = np.abs(peaks.numpy()[:CHECKED] - exact)
 
-    torch.set_num_threads(1)
-    ours = paths_a_second(partial(problem.evaluate, inputs), count, 9)
-    print(f"\n{name}\n| Solver | Paths a second | Largest relative error | mlis is faster by |\n|---|---|---|---|")
-    print(f"| mlis | {ours:,.0f} | {(error / exact).max():.1e} ({error.max():.1e} absolute) | |")
-    batches = (count // 400, count // 100, count // 25)
+    ours = Contender(partial(problem.evaluate, inputs), count, (errors / exact).max())
+    best = partial(fastest, starts=starts, exact=exact, batches=(count // 400, count // 100, count // 25))
     contenders = {
-        "torchdiffeq": [map(partial(rivals.with_torchdiffeq, system, intervals=n), TOLERANCES) for n in grids],
-        "diffrax": [map(partial(rivals.with_diffrax, system, intervals=n), TOLERANCES) for n in grids],
-        "JAX scan": [(rivals.with_jax_scan(system, int(grids[0] / 2 * 1.15**k)) for k in itertools.count())],
+        "mlis": ours,
+        "mlis, two threads": replace(ours, threads=2),
+        "torchdiffeq": best([map(partial(rivals.with_torchdiffeq, system, intervals=n), TOLERANCES) for n in grids]),
+        "diffrax": best([map(partial(rivals.with_diffrax, system, intervals=n), TOLERANCES) for n in grids]),
+        "JAX scan": best([(rivals.with_jax_scan(system, int(grids[0] / 2 * 1.15**k)) for k in itertools.count())]),
     }
-    for rival, ladders in contenders.items():
-        speed, rival_error = fastest(ladders, starts, exact, batches)  # type: ignore[arg-type]
-        print(f"| {rival} | {speed:,.0f} | {rival_error:.1e} | {ours / speed:.1f} |", flush=True)
-
-    os.sched_setaffinity(0, CORES[:2])
-    torch.set_num_threads(2)
-    both = paths_a_second(partial(problem.evaluate, inputs), count, 9)
-    print(f"| mlis, two threads | {both:,.0f} | | {both / ours:.2f} times one thread |")
-    os.sched_setaffinity(0, CORES[:1])
+    # They take turns, so that a busy spell on the machine falls on all alike.
+    speeds = np.max([[contender.speed() for contender in contenders.values()] for _ in range(TURNS)], axis=0)
+    print(f"\n{name}: the largest absolute error of mlis is {errors.max():.1e}")
+    table_head("Solver", "Paths a second", "Largest relative error", "mlis on one thread, over it")
+    for (label, contender), speed in zip(contenders.items(), speeds, strict=True):
+        table_row(label, f"{speed:,.0f}", f"{contender.error:.1e}", f"{speeds[0] / speed:.2f}")
 
 
 def main() -> None:

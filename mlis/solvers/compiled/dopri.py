@@ -30,6 +30,11 @@ Clock = Callable[[Lanes], Lanes]
 """The time at which to read the system, given the time since the step began."""
 
 
+def _over_first(weights: Sequence[float]) -> list[float]:
+    """A first weight of 1 saves a multiplication for every state."""
+    return [weight / weights[0] for weight in weights]
+
+
 class Stepper:
     """Holds each lane's state, and the stages of the step that it last tried."""
 
@@ -49,15 +54,16 @@ class Stepper:
     def attempt(self, clock: Clock, size: Lanes, atol: Lanes) -> Lanes:
         """Fill `trial`, and give the largest error of a state over its tolerance; NaN if not finite."""
         for stage, (share, weights) in enumerate(zip(TIMES, STAGES, strict=True), start=1):
+            scale, ratios = size * weights[0], _over_first(weights)
             for row in self._code.each(self._all):
-                self.trial[row] = self.state[row] + size * weighted_sum(weights, self._stages(row, stage))
+                self.trial[row] = self.state[row] + scale * weighted_sum(ratios, self._stages(row, stage))
             self._rate(clock(share * size), self.trial, self._slopes[stage])
         worst, total = Variable(self._code, 0), Variable(self._code, 0)
         for row in self._code.each(self._all):
-            ratio = weighted_sum(ERROR, self._stages(row)) / self._tolerance(row, atol)
+            ratio = weighted_sum(_over_first(ERROR), self._stages(row)) / self._tolerance(row, atol)
             worst.set(abs(ratio).at_least(worst.get()))
             total.set(total.get() + ratio * self.trial[row])  # a maximum drops NaN, and this sum keeps it
-        return worst.get() * size + 0 * total.get()
+        return worst.get() * (size * ERROR[0]) + 0 * total.get()
 
     def is_stiff(self, atol: Lanes, limit: float) -> Lanes:
         """Hairer's test: the last two stages share their time, so their gap estimates the Lipschitz constant."""
@@ -85,6 +91,14 @@ class Stepper:
         for row in self._code.each(rows):
             change, bow, skew, wave = (coefficients[row] for coefficients in self._dense)
             self.between[row] = self.state[row] + share * (change + rest * (bow + share * (skew + rest * wave)))
+
+    def extrapolate(self, rows: Sequence[int], span: Lanes, from_end: bool) -> None:
+        """Fill `between` with those states, moved into the step along the tangent at one of its ends."""
+        for row in self._code.each(rows):
+            if from_end:
+                self.between[row] = self.trial[row] - span * self._slopes[6][row]
+            else:
+                self.between[row] = self.state[row] + span * self._slopes[0][row]
 
     def accept(self, lanes: Lanes) -> None:
         for row in self._code.each(self._all):

@@ -56,13 +56,17 @@ class Watcher:
         self._latest.set(last, on)
         self._raise(on, last, step.begin + step.size)
 
-        self._stepper.fit(self._states, step.size)
-        probes = [self._read(step, code.lanes(share)) for share in control.PROBES]
-        inner, lowest = reduce(Lanes.at_least, probes), reduce(Lanes.at_most, probes)
-        inside = on & (inner > first.at_least(last)) & (2 * inner - lowest >= self.kept.get())
-        with code.when(inside):
-            best, share = self._summit(lambda at: self._read(step, at), inside, probes)
-            self._raise(inside, best, step.begin + share * step.size)
+        # The tangents at the step's ends bound the path well enough to skip most steps cheaply.
+        outline = [first, last, *(self._along_tangent(step, from_end) for from_end in (False, True))]
+        top, bottom = reduce(Lanes.at_least, outline), reduce(Lanes.at_most, outline)
+        near = on & ~(top + (top - bottom) < self.kept.get())
+        with code.when(near):
+            self._stepper.fit(self._states, step.size)
+            probes = [self._read(step, code.lanes(share)) for share in control.PROBES]
+            inside = near & (reduce(Lanes.at_least, probes) > first.at_least(last))
+            with code.when(inside):
+                best, share = self._summit(lambda at: self._read(step, at), inside, probes)
+                self._raise(inside, best, step.begin + share * step.size)
 
     def record(self, step: Taken, grid: ir.Value, points: ir.Value, path: Rows, slack: float) -> None:
         """Write the watch at each time of the grid that the step covers."""
@@ -71,7 +75,14 @@ class Watcher:
             since = code.spread(code.load(grid, point)) - step.begin
             covered = step.lanes & (self._on.get() > 0) & (since >= -slack) & (since <= step.size + slack)
             with code.when(covered):
+                self._stepper.fit(self._states, step.size)
                 path[point] = covered.choose(self._read(step, (since / step.size).at_least(0).at_most(1)), path[point])
+
+    def _along_tangent(self, step: Taken, from_end: bool) -> Lanes:
+        """The watch a third of the way into the step, along the tangent at its start or at its end."""
+        third = step.size * (1 / 3)
+        self._stepper.extrapolate(self._states, third, from_end)
+        return self._value(step.clock(step.size - third if from_end else third), self._stepper.between)
 
     def _read(self, step: Taken, share: Lanes) -> Lanes:
         self._stepper.interpolate(self._states, share)
