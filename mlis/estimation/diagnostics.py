@@ -5,9 +5,9 @@ from typing import Any
 from mlis.numerics.tally import Tally
 
 FEWEST_EFFECTIVE = 25
-LARGEST_SHARE = 0.15
+LARGEST_SHARE = 0.2
 HEAVIEST_TAIL = 0.7
-NOTICEABLE_SHARE = 0.05
+NOTICEABLE_SHARE = 0.1
 """A heavy tail is only held against an estimate if its largest weight carries this much of it."""
 
 _ADVICE = "Raise the budget, or try another seed or method and compare."

@@ -9,6 +9,7 @@ from mlis.numerics.streams import Streams
 from mlis.numerics.weights import effective_size
 from mlis.proposals.clusters import fit_clusters
 from mlis.proposals.defence import CLIMBING, EXPLORING, FINAL, calibrated, defended
+from mlis.proposals.mixture import Mixture
 from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.runs.evaluator import Evaluator
 from mlis.search.history import History
@@ -25,7 +26,7 @@ _REACH = 1.5
 
 @dataclass(frozen=True)
 class Climb:
-    proposal: Proposal
+    proposal: Mixture
     history: History
     levels: list[float]
     trained: "TrainedMap | None"
@@ -48,6 +49,6 @@ def climb(evaluator: Evaluator, streams: Streams, student: "Student | None") -> 
             clusters = fit_clusters(preimages, np.ones(len(preimages)), trained.evidence, rng)
         if level == 0:
             clusters = calibrated(clusters, basis, history.points[top], history.log_weights[top])
-        proposal = defended(clusters, basis, CLIMBING if level < 0 else FINAL if last else EXPLORING)
+        proposal = mixture = defended(clusters, basis, CLIMBING if level < 0 else FINAL if last else EXPLORING)
         if last:
-            return Climb(proposal, history, ladder.levels, trained)
+            return Climb(mixture, history, ladder.levels, trained)

@@ -19,6 +19,7 @@ from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
 from mlis.proposals.clusters import fit_clusters
 from mlis.proposals.defence import EXPLORING, FINAL, defended, floored_gaussian
+from mlis.proposals.proposal import Proposal
 from mlis.runs import folder
 from mlis.runs.evaluator import Evaluator
 from mlis.search.ladder import in_own_units
@@ -43,6 +44,7 @@ class InverseMap(Method):
     `epochs` (for each round), `width`, `dropout` and `learning_rate` follow the preset unless given.
     `network=False` runs the default preset's rounds without the network, on any model. `floor` is the least
     variance of the paper preset's Gaussian, in units of the inputs' own; the paper has none.
+    `proposal="flow"` bends the default preset's last mixture with a normalising flow.
     """
 
     name: ClassVar[str] = "inverse-map"
@@ -50,6 +52,7 @@ class InverseMap(Method):
 
     preset: Literal["default", "paper"] = "default"
     network: Flag = True
+    proposal: Literal["gaussian", "flow"] = "gaussian"
     epochs: Count | None = None
     width: Annotated[Count, Field(le=4096)] | None = None
     dropout: Annotated[Number, Field(ge=0, lt=1)] | None = None
@@ -89,6 +92,9 @@ class InverseMap(Method):
         """A run that trains nothing, and spends its whole budget on sampling."""
         from mlis.learning import checkpoint, networks
 
+        if self.proposal == "flow":
+            cause = "a flow is trained on model runs, and an estimate from a checkpoint only samples."
+            raise InputError(cause, ("method", "proposal"))
         stored = checkpoint.load(path, problem)
 
         def work(evaluator: Evaluator, streams: Streams) -> Estimate:
@@ -119,12 +125,23 @@ class InverseMap(Method):
         found = climb(evaluator, streams, student)
         if found.trained is not None:
             keep(found.trained)
-        plain = len(found.history.rounds[0].score)
-        estimate = sample_and_weigh(evaluator, found.proposal, streams("sampling"), "sobol", plain)
+        history, failed = found.history, found.history.runs.failed
+        proposal: Proposal = found.proposal
+        if self.proposal == "flow" and failed.any():
+            from mlis.learning.flow import flow_proposal
+
+            failures = history.points[failed], history.log_weights[failed]
+            proposal = flow_proposal(found.proposal, *failures, streams("flow"), evaluator)
+        estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "sobol", len(history.rounds[0].score))
         levels = [in_own_units(evaluator, level) for level in found.levels]
         estimate.diagnostics |= {"network": self.network, "levels": levels}
         if found.levels[-1] < 0 and evaluator.counts["failed"]:
             estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")
+        if (rank := found.proposal.basis.shape[1]) < evaluator.dimension:
+            estimate.warnings.append(
+                f"The proposal was fitted in {rank} of {evaluator.dimension:,} directions. A second way to fail "
+                "that lies outside them would be missed without a sign: check against lais, which searches for several."
+            )
         return estimate
 
     def _check_paper(self, problem: Problem, budget: int) -> None:
@@ -132,6 +149,8 @@ class InverseMap(Method):
 
         if not self.network:
             raise InputError("the paper preset cannot do without its network.", ("network",))
+        if self.proposal == "flow":
+            raise InputError("the paper preset fits one Gaussian. A flow goes with the default preset.", ("proposal",))
         if not counts_crossings(problem):
             raise InputError(
                 "the paper preset rests on Rice's formula, which counts crossings of a level, so its event needs "
