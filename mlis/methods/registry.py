@@ -4,6 +4,9 @@ from collections.abc import Mapping
 
 from mlis.errors import InputError, choices
 from mlis.methods.auto import Auto
+from mlis.methods.bayesian_preimage import BayesianPreimage
+from mlis.methods.cross_entropy import CrossEntropy
+from mlis.methods.flow import Flow
 from mlis.methods.importance import Importance
 from mlis.methods.inverse_map.method import InverseMap
 from mlis.methods.method import Method
@@ -16,6 +19,9 @@ METHODS: dict[str, type[Method]] = {
         InverseMap,
         MonteCarlo,
         Importance,
+        BayesianPreimage,
+        CrossEntropy,
+        Flow,
     )
 }
 

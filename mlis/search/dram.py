@@ -11,7 +11,7 @@ _ADAPT_EVERY = 10
 
 
 def dram(
-    log_density: Callable[[np.ndarray], np.ndarray],
+    log_density: Callable[[np.ndarray, np.ndarray], np.ndarray],
     starts: np.ndarray,
     scales: np.ndarray,
     steps: int,
@@ -20,11 +20,13 @@ def dram(
     """Chains (step, chain, dimension) from starts (chain, dimension). `scales` sizes the first proposals.
 
     The density is called with all the chains at once: once a step, and again for those that were rejected.
+    Its second argument numbers the chains, so each can have a density of its own.
     """
     count, dimension = starts.shape
     scales = np.broadcast_to(scales, starts.shape)
     factors = scales[:, :, None] * np.eye(dimension)
-    state, height = starts.copy(), log_density(starts)
+    everyone = np.arange(count)
+    state, height = starts.copy(), log_density(starts, everyone)
     chains = np.empty((steps, count, dimension))
     for step in range(steps):
         if step >= _ADAPT_FROM and step % _ADAPT_EVERY == 0:
@@ -32,13 +34,13 @@ def dram(
         noise, second_noise = rng.standard_normal((2, count, dimension))
         chances = np.log1p(-rng.random((2, count)))
         first = state + np.einsum("cij,cj->ci", factors, noise)
-        first_height = log_density(first)
+        first_height = log_density(first, everyone)
         taken = chances[0] < first_height - height
 
         if len(again := np.flatnonzero(~taken)):
             move = _SECOND_TRY * second_noise[again]
             second = state[again] + np.einsum("cij,cj->ci", factors[again], move)
-            second_height = log_density(second)
+            second_height = log_density(second, again)
             # The first proposal's density from each end does not cancel, though the proposal is symmetric.
             detour = 0.5 * (np.square(noise[again]).sum(1) - np.square(noise[again] - move).sum(1))
             ratio = (

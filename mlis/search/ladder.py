@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlis.errors import InputError
+from mlis.estimation.estimate import Estimate
 from mlis.numerics.streams import Streams
 from mlis.proposals.proposal import Proposal
 from mlis.runs.evaluator import Evaluator
+from mlis.search.hindsight import sample_with_hindsight
 from mlis.search.history import History
 
+TOP_SHARE = 0.2
+
+_SMALLEST_BUDGET = 100
 _PATH_POINTS = 101
-_TOP_SHARE = 0.2
 _USUAL_SHARE = 0.5
 _LARGEST_SHARE = 0.7
 _ROUNDS_AT_LEVEL = range(2, 7)
@@ -29,8 +34,8 @@ class Rung(NamedTuple):
 class Ladder:
     """Sizes the rounds from the budget, picks their levels, and says when to stop. The caller fits the proposals."""
 
-    def __init__(self, evaluator: Evaluator, streams: Streams) -> None:
-        self._evaluator, self._streams = evaluator, streams
+    def __init__(self, evaluator: Evaluator, streams: Streams, top_share: float = TOP_SHARE) -> None:
+        self._evaluator, self._streams, self._top_share = evaluator, streams, top_share
         self._size = int(np.clip(1 << round(np.log2(evaluator.budget / 16)), 16, 1024))
         self.history = History()
         self.levels: list[float] = []
@@ -42,7 +47,7 @@ class Ladder:
         rng = self._streams(f"round {len(levels)}")
         points = proposal.sample(count, rng, even=True)
         history.add(proposal, points, evaluator.score(points, "training", _PATH_POINTS))
-        level = _next_level(history.rounds[-1].score)
+        level = _next_level(history.rounds[-1].score, self._top_share)
         last = _is_last([*levels, level], (evaluator.used + self._size) / evaluator.budget)
         if last and history.runs.failed.sum() >= _ENOUGH_FAILURES:
             level = 0.0
@@ -51,6 +56,22 @@ class Ladder:
         evaluator.monitor.note(f"level {in_own_units(evaluator, level):.4g}")
         return Rung(level, last, rng)
 
+    def finish(self, proposal: Proposal) -> Estimate:
+        """Spend the rest of the budget on fresh draws from the last proposal."""
+        evaluator, plain = self._evaluator, len(self.history.rounds[0].score)
+        estimate = sample_with_hindsight(evaluator, proposal, self.history, self._streams("sampling"), plain)
+        estimate.diagnostics["levels"] = [in_own_units(evaluator, level) for level in self.levels]
+        if self.levels[-1] < 0 and evaluator.counts["failed"]:
+            estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")
+        return estimate
+
+
+def check_budget(method: str, budget: int) -> None:
+    if budget < _SMALLEST_BUDGET:
+        raise InputError(
+            f"{method} needs a budget of at least {_SMALLEST_BUDGET}, to train and to sample. Use monte-carlo."
+        )
+
 
 def in_own_units(evaluator: Evaluator, level: float) -> float:
     """A level of the score as a level of the event's quantity, if it has just one."""
@@ -58,10 +79,10 @@ def in_own_units(evaluator: Evaluator, level: float) -> float:
     return level if threshold is None else threshold.level + threshold.sign * level
 
 
-def _next_level(scores: np.ndarray) -> float:
-    """What the top fifth of a round reached; on a plateau, the next value above it."""
-    level = np.quantile(scores, 1 - _TOP_SHARE, method="higher")
-    if (scores >= level).mean() > 2 * _TOP_SHARE and (scores > level).any():
+def _next_level(scores: np.ndarray, top_share: float) -> float:
+    """What the top share of a round reached; on a plateau, the next value above it."""
+    level = np.quantile(scores, 1 - top_share, method="higher")
+    if (scores >= level).mean() > 2 * top_share and (scores > level).any():
         level = scores[scores > level].min()
     return float(np.clip(level, -1e300, 0))
 

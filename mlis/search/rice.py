@@ -47,6 +47,11 @@ class RiceDensity:
     log_at_level: np.ndarray
     slope_mean: np.ndarray
     slope_std: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    """Of the score itself."""
+    sensitivities: np.ndarray
+    """(dimension, recorded time): the score's gradient at the median."""
 
     @classmethod
     def linearised(cls, evaluator: Evaluator) -> "RiceDensity":
@@ -57,7 +62,8 @@ class RiceDensity:
             raise RunError("Rice's density needs the whole path near the inputs' median, and a run there crashed.")
         ahead, behind = np.split(paths[1:], 2)
         times = np.linspace(0, 1, _FINE_POINTS)
-        curves = path_spline(np.vstack([paths[:1], (ahead - behind) / (2 * _NUDGE)]))
+        sensitivities = (ahead - behind) / (2 * _NUDGE)
+        curves = path_spline(np.vstack([paths[:1], sensitivities]))
         (mean, *value), (mean_slope, *slope) = curves(times), curves(times, 1)
         variance, slope_variance = np.square(value).sum(0), np.square(slope).sum(0)
         if not variance.max() > 0:
@@ -67,7 +73,8 @@ class RiceDensity:
         regression = np.multiply(value, slope).sum(0) / variance
         leftover = np.maximum(slope_variance - regression**2 * variance, 1e-6 * slope_variance + 1e-12 * variance)
         log_at_level = -0.5 * (mean**2 / variance + np.log(variance)) - LOG_ROOT_TWO_PI
-        return cls(times, log_at_level, mean_slope - regression * mean, np.sqrt(leftover))
+        slope_mean = mean_slope - regression * mean
+        return cls(times, log_at_level, slope_mean, np.sqrt(leftover), mean, np.sqrt(variance), sensitivities)
 
     def log_density(self, pairs: np.ndarray) -> np.ndarray:
         """At pairs (batch, 2) of slope and time."""
@@ -99,5 +106,5 @@ class RiceDensity:
         pairs, slope_scales = self.likeliest()
         starts = resample(normalised(self.log_density(pairs) + np.log(slope_scales)), _CHAINS, rng)
         scales = np.column_stack([slope_scales[starts], np.full(_CHAINS, 0.01)])
-        chains = dram(self.log_density, pairs[starts], scales, _BURN_IN + _KEPT_STEPS, rng)
+        chains = dram(lambda pairs, _: self.log_density(pairs), pairs[starts], scales, _BURN_IN + _KEPT_STEPS, rng)
         return chains[_BURN_IN::_THINNING].reshape(-1, 2)

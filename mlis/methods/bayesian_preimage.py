@@ -1,0 +1,121 @@
+"""Rao and Anitescu's method: the proposal is a mixture of posteriors, one for each likely crossing of the level."""
+
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mlis.errors import InputError
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.methods.method import Method
+from mlis.numerics.streams import Streams
+from mlis.problem.problem import Problem
+from mlis.proposals.clusters import Clusters
+from mlis.proposals.defence import EXPLORING, FINAL, calibrated, defended
+from mlis.proposals.proposal import StandardNormal
+from mlis.runs.evaluator import Evaluator
+from mlis.search.hindsight import sample_with_hindsight
+from mlis.search.history import History
+from mlis.search.preimages import chained, laplace
+from mlis.search.subspace import FULL_SPACE_DIMENSION
+from mlis.settings import Flag, Whole
+
+_SEARCH_SHARE = 0.25
+_CHAIN_SHARE = 0.2
+_PILOT_SHARE = 0.2
+_PILOT_ROUNDS = 3
+_SEARCH_STEPS = 7
+"""What a search for one mode is expected to take."""
+_FEWEST_OBSERVATIONS, _USUAL_OBSERVATIONS = 4, 32
+_FEWEST_FAILURES = 10
+
+
+class BayesianPreimage(Method):
+    """Finds the inputs behind an ODE's likeliest crossings of the level by Bayesian inversion, and samples there.
+
+    `variant` is `laplace` (a Gaussian at each posterior's mode) or `mcmc` (the moments of a DRAM chain).
+    `observations` counts the crossings, and follows the budget unless given. `calibrate=False` leaves out the
+    pilot runs that move the mixture towards real failures.
+    """
+
+    name: ClassVar[str] = "bayesian-preimage"
+
+    variant: Literal["laplace", "mcmc"] = "laplace"
+    observations: Annotated[Whole, Field(ge=1, le=256)] | None = None
+    calibrate: Flag = True
+
+    def for_problem(self, problem: Problem, budget: int) -> Method:
+        from mlis.search.rice import counts_crossings, linearisation_cost  # imports much of SciPy
+
+        if problem.model.horizon is None:
+            raise InputError(f"{self.name} explains how paths cross a level, and this model has no time. Use auto.")
+        if not counts_crossings(problem) or _stays_short_of_a_level(problem):
+            raise InputError(
+                f"{self.name} rests on Rice's formula, so its event needs one peak or trough that passes a level "
+                "at some time of the whole horizon. Use inverse-map, which takes any event."
+            )
+        dimension = problem.inputs.dimension
+        searches = (self.observations or _FEWEST_OBSERVATIONS) * _search_cost(dimension)
+        if budget < (least := int(max(searches, linearisation_cost(dimension)) / _SEARCH_SHARE)):
+            raise InputError(
+                f"{self.name} needs a budget of at least {least:,} here, to linearise the model and to find its "
+                "preimages. Raise the budget, or use inverse-map."
+            )
+        return self
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        from mlis.search.observations import Observations
+        from mlis.search.rice import RiceDensity
+
+        rice = RiceDensity.linearised(evaluator)
+        if rice.mean.max() >= 0:  # the median itself fails, so the event is not rare
+            return sample_and_weigh(evaluator, StandardNormal(evaluator.dimension), streams("sampling"), "independent")
+
+        allowance = int(_SEARCH_SHARE * evaluator.budget)
+        count = self.observations or min(allowance // _search_cost(evaluator.dimension), _USUAL_OBSERVATIONS)
+        observations = Observations.drawn(rice, count, streams("rice"))
+        basis = observations.informed_directions(rice)
+
+        def misfits(points: np.ndarray, which: np.ndarray) -> np.ndarray:
+            return observations.misfits(evaluator, points @ basis.T, which)
+
+        preimages = laplace(misfits, count, basis.shape[1], allowance)
+        if self.variant == "mcmc":
+            preimages = chained(misfits, preimages, int(_CHAIN_SHARE * evaluator.budget), streams("chains"))
+        clusters = preimages.clusters()
+
+        if self.calibrate:
+            clusters, history = _piloted(evaluator, clusters, basis, streams)
+            estimate = sample_with_hindsight(evaluator, defended(clusters, basis, FINAL), history, streams("sampling"))
+        else:
+            estimate = sample_and_weigh(evaluator, defended(clusters, basis, FINAL), streams("sampling"), "sobol")
+        estimate.diagnostics |= {
+            "variant": self.variant,
+            "observations": count,
+            "preimages": len(preimages.means),
+            "rice_upcrossings": rice.upcrossings(),
+        }
+        return estimate
+
+
+def _piloted(evaluator: Evaluator, clusters: Clusters, basis: np.ndarray, streams: Streams) -> tuple[Clusters, History]:
+    """The posteriors sit on the boundary, where the linearised system crosses it. The failures may lie elsewhere."""
+    history, size = History(), min(int(_PILOT_SHARE * evaluator.budget / _PILOT_ROUNDS), 1024)
+    for number in range(_PILOT_ROUNDS):
+        proposal = defended(clusters, basis, EXPLORING)
+        points = proposal.sample(size, streams(f"pilot {number}"), even=True)
+        history.add(proposal, points, evaluator.score(points, "training"))
+        if (failed := history.runs.failed).sum() >= _FEWEST_FAILURES:
+            clusters = calibrated(clusters, basis, history.points[failed], history.log_weights[failed])
+    return clusters, history
+
+
+def _search_cost(dimension: int) -> int:
+    return _SEARCH_STEPS * (min(dimension, FULL_SPACE_DIMENSION) + 1)
+
+
+def _stays_short_of_a_level(problem: Problem) -> bool:
+    """As `peak(x) <= 1` does: a crossing would end that event, not cause it."""
+    threshold = problem.event.threshold
+    return threshold is not None and (threshold.quantity.op, threshold.sign) in (("peak", -1), ("trough", 1))

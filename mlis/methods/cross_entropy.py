@@ -1,0 +1,54 @@
+"""The cross-entropy method, with Gaussian or von Mises-Fisher-Nakagami mixtures."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from mlis.errors import InputError
+from mlis.estimation.estimate import Estimate
+from mlis.methods.method import Method
+from mlis.numerics.streams import Streams
+from mlis.problem.problem import Problem
+from mlis.proposals.mirrored import Mirrored
+from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.runs.evaluator import Evaluator
+from mlis.search.elite import Elite
+from mlis.search.ladder import TOP_SHARE, Ladder, check_budget
+from mlis.search.subspace import FULL_SPACE_DIMENSION
+from mlis.settings import Number
+
+
+class CrossEntropy(Method):
+    """Refits a mixture to the highest runs of each round until it reaches the event, then samples from it.
+
+    `family` is `gaussian` up to ten inputs and `vmfn` (von Mises-Fisher-Nakagami) beyond, unless given.
+    `elite` is the share of a round that sets the next level.
+    """
+
+    name: ClassVar[str] = "cross-entropy"
+
+    family: Literal["auto", "gaussian", "vmfn"] = "auto"
+    elite: Annotated[Number, Field(ge=0.01, le=0.5)] = TOP_SHARE
+
+    def for_problem(self, problem: Problem, budget: int) -> Method:
+        check_budget(self.name, budget)
+        if self.family == "vmfn" and problem.inputs.dimension < 2:
+            raise InputError("vmfn is a law of directions, and needs two inputs or more. Use gaussian.", ("family",))
+        return self
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        many = evaluator.dimension > FULL_SPACE_DIMENSION
+        family = self.family if self.family != "auto" else "vmfn" if many else "gaussian"
+        ladder = Ladder(evaluator, streams, self.elite)
+        proposal: Proposal = StandardNormal(evaluator.dimension)
+        while True:
+            rung = ladder.step(proposal)
+            elite = Elite.of(ladder.history, rung)
+            proposal = elite.vmfn() if family == "vmfn" else elite.gaussians()
+            if rung.last:
+                break
+            if many:
+                proposal = Mirrored(proposal)
+        estimate = ladder.finish(proposal)
+        estimate.diagnostics |= {"family": family, "components": len(elite.clusters.weights)}
+        return estimate

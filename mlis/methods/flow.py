@@ -1,0 +1,49 @@
+"""Importance sampling from a normalising flow."""
+
+from typing import ClassVar
+
+from mlis.estimation.estimate import Estimate
+from mlis.methods.method import Method
+from mlis.numerics.streams import Streams
+from mlis.problem.problem import Problem
+from mlis.proposals.mirrored import Mirrored
+from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.runs.evaluator import Evaluator
+from mlis.search.elite import Elite
+from mlis.search.ladder import Ladder, check_budget
+from mlis.search.subspace import FULL_SPACE_DIMENSION
+from mlis.settings import Count
+
+
+class Flow(Method):
+    """Climbs to the event with Gaussian mixtures, then trains a spline flow on the failures and samples from it.
+
+    `steps` counts the optimiser's steps.
+    """
+
+    name: ClassVar[str] = "flow"
+
+    steps: Count = 150
+
+    def for_problem(self, problem: Problem, budget: int) -> Method:
+        check_budget(self.name, budget)
+        return self
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        from mlis.learning.flow import flow_proposal  # imports Lightning, which is slow
+
+        ladder = Ladder(evaluator, streams)
+        proposal: Proposal = StandardNormal(evaluator.dimension)
+        while True:
+            rung = ladder.step(proposal)
+            elite = Elite.of(ladder.history, rung)
+            base = elite.gaussians()
+            if rung.last:
+                break
+            proposal = Mirrored(base) if evaluator.dimension > FULL_SPACE_DIMENSION else base
+        proposal = base
+        if rung.level == 0:
+            proposal = flow_proposal(base, elite.points, elite.log_weights, streams("flow"), evaluator, self.steps)
+        estimate = ladder.finish(proposal)
+        estimate.diagnostics |= {"flow": proposal is not base, "rank": base.basis.shape[1]}
+        return estimate

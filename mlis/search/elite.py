@@ -1,0 +1,71 @@
+"""The runs that reached a round's level, and the proposals that cross-entropy fits to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mlis.numerics.weights import effective_size
+from mlis.proposals.clusters import Clusters, fit_clusters
+from mlis.proposals.defence import CLIMBING, EXPLORING, FINAL, Defence, calibrated, defended
+from mlis.proposals.mixture import Mixture
+from mlis.proposals.vmfn import VonMisesFisherNakagami, fit_vmfn
+from mlis.search.history import History
+from mlis.search.ladder import Rung
+from mlis.search.subspace import find_subspace
+
+_FALSE_ALARMS = 0.05
+_MOST_ADDED = 6
+
+
+@dataclass(frozen=True)
+class Elite:
+    rung: Rung
+    points: np.ndarray
+    log_weights: np.ndarray
+    weights: np.ndarray
+    """Normalised, and tempered for fitting."""
+    basis: np.ndarray
+    """The directions in which the points differ from the inputs' own law."""
+    clusters: Clusters
+    """In those directions."""
+
+    @classmethod
+    def of(cls, history: History, rung: Rung) -> "Elite":
+        rows, weights = history.above(rung.level)
+        points = history.points[rows]
+        basis = _widened(find_subspace(history.points, history.runs, rows, weights), points, weights)
+        clusters = fit_clusters(points @ basis, weights, effective_size(weights), rung.rng)
+        return cls(rung, points, history.log_weights[rows], weights, basis, clusters)
+
+    def gaussians(self) -> Mixture:
+        clusters = self.clusters
+        if self.rung.level == 0:
+            clusters = calibrated(clusters, self.basis, self.points, self.log_weights)
+        return defended(clusters, self.basis, self._defence())
+
+    def vmfn(self) -> VonMisesFisherNakagami:
+        masses = self.clusters.memberships(self.points @ self.basis)[0] * self.weights
+        return fit_vmfn(self.points, masses[masses.sum(1) > 1e-6], self.basis, self._defence().levelling)
+
+    def _defence(self) -> Defence:
+        return CLIMBING if self.rung.level < 0 else FINAL if self.rung.last else EXPLORING
+
+
+def _widened(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Add the directions in which the points spread too widely for chance: no regression sees an even response."""
+    dimension = len(basis)
+    for _ in range(min(_MOST_ADDED, dimension - basis.shape[1])):
+        rest = (points - points @ basis @ basis.T) * np.sqrt(weights)[:, None]
+        moments, size = np.square(rest).sum(0), effective_size(weights)
+        if moments.max() > special.chdtri(size, _FALSE_ALARMS / dimension) / size:
+            direction = np.eye(1, dimension, moments.argmax())[0]
+        else:
+            _, strengths, axes = np.linalg.svd(rest, full_matrices=False)
+            # The edge of the Marchenko-Pastur law, as if every point were as heavy as the heaviest.
+            if strengths[0] < 1.1 + np.sqrt(dimension * weights.max()):
+                break
+            direction = axes[0]
+        direction = direction - basis @ (direction @ basis)
+        basis = np.column_stack([basis, direction / np.linalg.norm(direction)])
+    return basis
