@@ -10,8 +10,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from mlis.errors import InputError, at, choices
 
-SPLIT_HINT = "Inside braces a comma starts a new key: quote the expression, and write numbers with a decimal point."
-
 
 def split_advice(key: object, value: object) -> str | None:
     """What to say of a key that is really a piece of something else, as YAML read it."""
@@ -19,7 +17,7 @@ def split_advice(key: object, value: object) -> str | None:
         return None
     if joined := re.fullmatch(r"(\w+)\s*[:=]\s*([^=].*)", str(key)):
         return f"A key needs a colon with a space after it, as in '{joined[1]}: {joined[2]}'."
-    return SPLIT_HINT
+    return "Inside braces a comma starts a new key: quote the expression, and write numbers with a decimal point."
 
 
 def _brief(value: object) -> str:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mlis.errors import InputError, choices
-from mlis.settings import SPLIT_HINT, Settings
+from mlis.settings import Settings, split_advice
 
 MAX_DIMENSION = 100_000
 MAX_DENSE = 5_000
@@ -66,7 +66,7 @@ class Distribution(Settings):
         known = [*(field.alias or name for name, field in cls.model_fields.items()), *also]
         for key, value in content.items():
             if key not in known:
-                advice = SPLIT_HINT if value is None and not str(key).isidentifier() else choices(key, known)
+                advice = split_advice(key, value) or choices(key, known)
                 raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
 
     @classmethod
