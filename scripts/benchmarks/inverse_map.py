@@ -1,0 +1,72 @@
+"""The errors of inverse-map at 2,000 runs, over seeds 0 to 19.
+
+Give the tables wanted as arguments: default, paper, dropout, checkpoint. With none, all four are made.
+Each cell is the relative RMSE, then the shares of runs that are ok with the truth inside and outside the interval.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ode_cases import HARD, PUBLISHED, shipped, with_references
+from study import Case, run_seeds, summarise, table_head, table_row
+
+import mlis
+
+SEEDS = range(20)
+
+
+def table(cases: list[Case], columns: dict[str, dict[str, Any]], seeds: range = SEEDS) -> None:
+    table_head("Case", "P", *columns)
+    rows = []
+    for case in cases:
+        methods = ({"name": "inverse-map", **settings} for settings in columns.values())
+        rows.append([summarise(run_seeds(case, seeds, method=method), case.truth) for method in methods])
+        table_row(case.name, f"{case.truth:.3g}", *rows[-1])
+    means = [
+        f"{100 * np.exp(np.mean([np.log(s.rmse) for s in column])):.3g}% "
+        f"({np.mean([s.honest for s in column]):.0%}, {np.mean([s.misleading for s in column]):.0%})"
+        for column in zip(*rows, strict=True)
+    ]
+    table_row("All (geometric mean)", "", *means)
+
+
+def default() -> None:
+    columns: dict[str, dict[str, Any]] = {"Default": {}, "No network": {"network": False}}
+    for cases in (PUBLISHED, with_references("held_out"), with_references("tuning"), HARD):
+        table(cases, columns)
+
+
+def paper() -> None:
+    """The covariance's floor matters only after training, so both columns share each seed's network."""
+    table_head("Case", "Paper preset", "Paper preset, floor: 0")
+    for case in PUBLISHED:
+        problem, floored, bare = mlis.load(case.content), [], []
+        for seed in SEEDS:
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder) / "map.pt"
+                floored.append(mlis.train(problem, mlis.InverseMap(preset="paper"), checkpoint=path, seed=seed))
+                left = 2000 - floored[-1].model_runs["training"]
+                method = mlis.InverseMap(preset="paper", floor=0)
+                bare.append(mlis.estimate(problem, method, checkpoint=path, budget=left, seed=seed))
+        table_row(case.name, summarise(floored, case.truth), summarise(bare, case.truth))
+
+
+def dropout() -> None:
+    """On other seeds than the rest, since the default was chosen from this table."""
+    table(PUBLISHED, {f"Dropout {rate}": {"dropout": rate} for rate in (0, 0.02, 0.1)}, range(1000, 1020))
+
+
+def checkpoint() -> None:
+    table_head("Case", "From checkpoints/lotka_volterra.pt")
+    path = Path(__file__).parents[2] / "checkpoints" / "lotka_volterra.pt"
+    for case in (PUBLISHED[0], shipped("lotka_volterra", 1.31023e-8, "event=peak(predator) >= 18.5"), PUBLISHED[1]):
+        table_row(case.name, summarise(run_seeds(case, SEEDS, checkpoint=path), case.truth))
+
+
+if __name__ == "__main__":
+    tables = {make.__name__: make for make in (default, paper, dropout, checkpoint)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
