@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 FORMAT = 1
+_SHOWN_INPUTS = 4
 
 Status = Literal["ok", "not-reached", "bounded", "unreliable"]
 
@@ -58,6 +59,10 @@ class Result:
             rows.append((f"{self.level:.0%} interval", f"{self.interval[0]:.4g} to {self.interval[1]:.4g}"))
         if self.relative_error is not None:
             rows.append(("relative error", f"{100 * self.relative_error:.2g}%".replace("1e+02", "100")))
+        if self.kind == "approximation" and self.reliability_index is not None:
+            rows.append(("index β", f"{self.reliability_index:.4g}"))
+        if shown := self._leading_inputs():
+            rows.append(("design point", shown))
         rows += [
             ("status", _MEANINGS[self.status]),
             ("method", self.method + (" (an approximation)" if self.kind == "approximation" else "")),
@@ -66,6 +71,17 @@ class Result:
             *(("warning", warning) for warning in self.warnings),
         ]
         return "\n".join(f"{label:<16}{text}" for label, text in rows)
+
+    def _leading_inputs(self) -> str:
+        """The inputs that matter most, each with its importance and, unless it is a vector, its value."""
+        point, importance = self.design_point or {}, self.importance or {}
+        names = sorted(importance, key=lambda name: -importance[name])[:_SHOWN_INPUTS]
+        return ", ".join(
+            name
+            + (f" = {point[name]:.4g}" if isinstance(point.get(name), float) else "")
+            + f" ({importance[name]:.0%})"
+            for name in names
+        )
 
 
 def _plain(value: Any) -> Any:

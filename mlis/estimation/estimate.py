@@ -1,9 +1,20 @@
 """What a method hands back. The driver adds counts, seed, time and status."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mlis.numerics.intervals import Reading
+
+
+class Mode(NamedTuple):
+    """One way to fail, in standard normal space."""
+
+    share: float
+    point: np.ndarray
+    direction: np.ndarray
+    """The unit vector across the boundary there."""
 
 
 @dataclass
@@ -18,3 +29,7 @@ class Estimate:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     reused: int = 0
     """Runs that an earlier training paid for."""
+    modes: list[Mode] = field(default_factory=list)
+    """The first is the design point: the nearest to the origin."""
+    approximate: bool = False
+    """The reading comes from a formula and not from samples, so its interval means nothing."""

@@ -1,10 +1,14 @@
 """From a method's estimate to the result that the user sees."""
 
 import math
+from typing import Any
 
+import numpy as np
+import torch
 from scipy import special
 
-from mlis.estimation.estimate import Estimate
+from mlis.estimation.estimate import Estimate, Mode
+from mlis.inputs.joint import Inputs
 from mlis.numerics.intervals import LEVEL
 from mlis.result import Result, Status
 from mlis.runs.evaluator import Evaluator
@@ -22,9 +26,10 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
     reading, floor, counts = estimate.reading, estimate.floor, evaluator.counts
     seen = reading.log_probability > -math.inf
     doubts, warnings = list(estimate.doubts), list(estimate.warnings)
-    if not seen and counts["failed"]:
+    none_drawn = not seen and not estimate.approximate
+    if none_drawn and counts["failed"]:
         doubts.append("Some runs failed during training, but none in the final sample. Raise the budget.")
-    elif not seen:
+    elif none_drawn:
         warnings.append(
             f"No failure was seen in {evaluator.used:,} runs. The event is impossible, or too rare for them."
         )
@@ -33,20 +38,24 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
             f"{counts['crashed']:,} of {evaluator.used:,} model runs crashed. "
             f"{_TREATMENTS[evaluator.problem.on_crash]} The first: {evaluator.fault}"
         )
+    inputs = evaluator.problem.inputs
+    failures = estimate.modes[0].point[None] if estimate.approximate and estimate.modes else evaluator.failures
+    warnings += inputs.beyond_data(torch.from_numpy(failures))
+    interval = (min((floor or reading).lower, reading.lower), reading.upper if seen or not doubts else 1.0)
     status: Status = (
         "unreliable" if doubts else "not-reached" if not seen else "bounded" if _is_open(estimate) else "ok"
     )
     return Result(
         probability=reading.probability,
         log10_probability=reading.log_probability / math.log(10) if seen else None,
-        interval=(min((floor or reading).lower, reading.lower), reading.upper if seen or not doubts else 1.0),
+        interval=None if estimate.approximate else interval,
         level=LEVEL,
         relative_error=reading.relative_error,
         status=status,
-        kind="estimate",
+        kind="approximation" if estimate.approximate else "estimate",
         method=method,
         reliability_index=-float(special.ndtri_exp(reading.log_probability))
-        if seen and reading.probability < 1
+        if seen and reading.log_probability < 0
         else None,
         model_runs={key: counts[key] for key in ("total", "training", "gradient", "crashed", "rounds")}
         | ({"reused": estimate.reused} if estimate.reused else {}),
@@ -54,7 +63,34 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
         seconds=seconds,
         warnings=doubts + warnings,
         diagnostics=estimate.diagnostics,
+        **_in_own_units(estimate.modes, inputs),
     )
+
+
+def _in_own_units(modes: list[Mode], inputs: Inputs) -> dict[str, Any]:
+    if not modes:
+        return {}
+    values = inputs.from_standard(torch.from_numpy(np.array([mode.point for mode in modes])))
+    points = [{name: value[row].tolist() for name, value in values.items()} for row in range(len(modes))]
+    listed = [{"share": float(mode.share), "point": point} for mode, point in zip(modes, points, strict=True)]
+    return {
+        "design_point": points[0],
+        "importance": _importance(modes, inputs),
+        "modes": sorted(listed, key=lambda mode: -mode["share"]),
+    }
+
+
+@torch.enable_grad()
+def _importance(modes: list[Mode], inputs: Inputs) -> dict[str, float]:
+    """Each input's squared direction cosines, averaged over the modes by their shares.
+
+    They are taken along the correlated normals, so that the order of the inputs does not matter.
+    """
+    directions = torch.from_numpy(np.array([mode.direction for mode in modes]))
+    normals = torch.zeros_like(directions, requires_grad=True)
+    squares = torch.autograd.grad((inputs.separate(normals) * directions).sum(), normals)[0].square().numpy()
+    mean = np.average(squares / squares.sum(1, keepdims=True), axis=0, weights=[mode.share for mode in modes])
+    return {name: float(mean[columns].sum()) for name, columns in inputs.columns.items()}
 
 
 def _is_open(estimate: Estimate) -> bool:

@@ -7,10 +7,16 @@ from mlis.methods.auto import Auto
 from mlis.methods.bayesian_preimage import BayesianPreimage
 from mlis.methods.cross_entropy import CrossEntropy
 from mlis.methods.flow import Flow
+from mlis.methods.form import Form
+from mlis.methods.icered import Icered
 from mlis.methods.importance import Importance
 from mlis.methods.inverse_map.method import InverseMap
+from mlis.methods.lais import Lais
+from mlis.methods.line_sampling import LineSampling
+from mlis.methods.lsis import Lsis
 from mlis.methods.method import Method
 from mlis.methods.monte_carlo import MonteCarlo
+from mlis.methods.sorm import Sorm
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -22,6 +28,12 @@ METHODS: dict[str, type[Method]] = {
         BayesianPreimage,
         CrossEntropy,
         Flow,
+        Form,
+        Sorm,
+        LineSampling,
+        Lsis,
+        Lais,
+        Icered,
     )
 }
 

@@ -1,7 +1,7 @@
 """What a method learns from a batch of model runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
@@ -21,7 +21,9 @@ class Runs:
     """(batch, time): the score as it would be if each peak and trough were read at that time alone."""
     peak_time: np.ndarray
     """When the path was highest, as a share of the horizon."""
+    margins: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    """(batch, clause): each clause's margin, in the units in which the score joins them. NaN for a crash."""
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))

@@ -21,6 +21,7 @@ _FIRST_RUNS = 32
 """They go alone, so that a broken model or a misnamed output costs little."""
 _CHUNK_ROWS = 2**16
 _CHUNK_ENTRIES = 2**20
+_KEPT_FAILURES = 256
 
 
 class Evaluator:
@@ -37,6 +38,8 @@ class Evaluator:
         self.counts: Counter[str] = Counter()
         self.fault: str | None = None
         """What went wrong with the first run that crashed."""
+        self.failures = np.empty((0, self.dimension))
+        """The latest few points that were in the event."""
         self._scales: Tensor | None = None
 
     @property
@@ -49,41 +52,68 @@ class Evaluator:
 
     def score(self, points: np.ndarray, purpose: Purpose, path_points: int = 0) -> Runs:
         """Run the model once at each point, recording each path at `path_points` evenly spaced times."""
-        if len(points) > self.remaining:
-            raise RunError(f"The method asked for {len(points):,} runs with {self.remaining:,} left in the budget.")
+        self.require(len(points))
         self.counts["rounds"] += 1
         chunk = max(1, min(self.chunk, _CHUNK_ENTRIES // max(path_points, 1)))
         edges = sorted({*range(0, len(points), chunk), max(0, _FIRST_RUNS - self.used)} - {0})
         parts = np.split(points, [edge for edge in edges if edge < len(points)])
         return Runs.joined([self._score_chunk(part, purpose, path_points) for part in parts])
 
+    def require(self, runs: int) -> None:
+        if runs > self.remaining:
+            raise RunError(f"The method asked for {runs:,} runs with {self.remaining:,} left in the budget.")
+
+    def charge(self, runs: int, purpose: Purpose | Literal["gradient"]) -> None:
+        self.require(runs)
+        self.counts.update({"total": runs, purpose: runs})
+        self.monitor.advance(runs, purpose)
+
+    def traced(self, points: Tensor) -> Tensor:
+        """For `Derivatives` alone: `Runs.margins` and then the score, as columns that autograd can follow.
+
+        A model may raise only because it is traced, so a crash here gives NaN and is not held against it.
+        """
+        self.charge(len(points), "training")
+        self.counts["rounds"] += 1
+        _, verdict = self.problem.run(self.problem.inputs.from_standard(points))
+        margins = self._scaled(verdict.margins)
+        return torch.where(verdict.crashed, torch.nan, torch.cat([margins, self.problem.event.score(margins)[None]])).T
+
     @torch.no_grad()
     def _score_chunk(self, points: np.ndarray, purpose: Purpose, path_points: int) -> Runs:
         values = self.problem.inputs.from_standard(torch.tensor(points, dtype=torch.float64, device=self.device))
         outputs, verdict = self.problem.run(values, path_points)
-        self.counts.update({"total": len(points), purpose: len(points)})
-        self.monitor.advance(len(points), purpose)
+        self.charge(len(points), purpose)
         self._note_crashes(values, outputs, verdict.crashed)
 
         policy, crashed = self.problem.on_crash, verdict.crashed
-        score = self._scaled_score(verdict.margins)
+        margins = self._scaled(verdict.margins)
+        score = self.problem.event.score(margins)
         score = torch.where(crashed, -torch.inf if policy == "safe" else 0.0, score)
         score = torch.where(score.isnan(), torch.where(verdict.in_event, 0.0, -torch.inf), score)
         path, peak_time = self._path(values, outputs, verdict, score, path_points)
         failed = verdict.in_event | (crashed & (policy != "safe"))
         self.counts["failed"] += int(failed.sum())
-        return Runs(*(part.cpu().numpy() for part in (score, failed, crashed & (policy == "bound"), path, peak_time)))
+        self._keep_failures(points, verdict.in_event)
+        margins = torch.where(crashed, torch.nan, margins).T
+        parts = score, failed, crashed & (policy == "bound"), path, peak_time, margins
+        return Runs(*(part.cpu().numpy() for part in parts))
 
-    def _scaled_score(self, margins: Tensor) -> Tensor:
-        """Join the clauses, each in units of its spread over the first runs, so pascals cannot drown metres."""
+    def _keep_failures(self, points: np.ndarray, in_event: Tensor) -> None:
+        if len(rows := np.flatnonzero(in_event.cpu().numpy())):
+            kept = min(_KEPT_FAILURES, self.chunk)
+            self.failures = np.concatenate([self.failures, points[rows[-kept:]]])[-kept:]
+
+    def _scaled(self, margins: Tensor) -> Tensor:
+        """Each clause in units of its spread over the first runs, so that pascals cannot drown metres."""
         if self._scales is None:
             self._scales = torch.ones_like(margins[:, :1])
             if len(margins) > 1:
-                finite = margins.nan_to_num(torch.nan, torch.nan, torch.nan)
+                finite = margins.detach().nan_to_num(torch.nan, torch.nan, torch.nan)
                 spread = (finite - finite.nanmean(1, keepdim=True)).abs().nanmean(1, keepdim=True)
                 spread = torch.where(spread > 0, spread, finite.abs().nanmean(1, keepdim=True))
                 self._scales = torch.where(spread > 0, spread, 1)
-        return self.problem.event.score(margins / self._scales)
+        return margins / self._scales
 
     def _path(
         self, values: Mapping[str, Tensor], outputs: Outputs, verdict: Verdict, score: Tensor, points: int
@@ -94,7 +124,7 @@ class Evaluator:
         fixed = {name: values[name] for name in event.inputs_used} | outputs.values
         moments = {name: value.repeat_interleave(points, 0) for name, value in fixed.items()}
         moments |= {name: path.flatten() for name, path in outputs.paths.items()}
-        path = self._scaled_score(event.margins(moments, size * points)).reshape(size, points)
+        path = event.score(self._scaled(event.margins(moments, size * points))).reshape(size, points)
         path = torch.where(path.isfinite() & ~verdict.crashed[:, None], path, -torch.inf)
         if len(outputs.times) > 1:
             return path, path.argmax(1).to(path.dtype) / (points - 1)

@@ -1,0 +1,43 @@
+"""The first-order reliability method."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from mlis.estimation.estimate import Estimate
+from mlis.methods.searching import DesignPointMethod
+from mlis.numerics.streams import Streams
+from mlis.runs.evaluator import Evaluator
+from mlis.search.approximation import DEGENERATE, approximation
+from mlis.search.curvature import find_curvatures
+from mlis.settings import Positive
+
+_PRODUCTS = 12
+_NOTABLE_FACTOR = 1.5
+
+
+class Form(DesignPointMethod):
+    """Replaces the boundary by its tangent planes at the design points. An approximation, with no error bar."""
+
+    name: ClassVar[str] = "form"
+    SEARCH_SHARE: ClassVar[float] = 1
+    FEWEST_GRADIENTS: ClassVar[int] = 3
+    FEWEST_OTHER_RUNS: ClassVar[int] = 3
+
+    tolerance: Positive = 1e-3
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        derivatives, search = self._search(evaluator, streams)
+        # Curvature does not enter the answer. It tells saddles from design points, and when planes will not do.
+        allowance = min(evaluator.remaining, evaluator.used) if self.starts > 1 else 0
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, allowance, rest=True)
+        estimate = approximation(search, curvatures, np.zeros(len(curvatures)), streams("measure"))
+        if curvatures and curvatures[0] and not estimate.doubts and search.sign > 0:
+            factor = math.exp(curvatures[0].log_factor(DEGENERATE))
+            if not 1 / _NOTABLE_FACTOR < factor < _NOTABLE_FACTOR:
+                estimate.warnings.append(
+                    f"The boundary is curved: second order would multiply the answer by about {factor:.2g}. "
+                    "Use sorm, or lais for an error bar."
+                )
+        return estimate

@@ -1,0 +1,120 @@
+"""Improved cross-entropy with failure-informed dimension reduction (Uribe, Papaioannou, Marzouk and Straub)."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.methods.searching import GradientMethod
+from mlis.numerics.streams import Streams
+from mlis.numerics.weights import effective_size, normalised, resample
+from mlis.proposals.patches import DEFENDED, Copy, Cover, Patch, as_mixture, refitted
+from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.runs.derivatives import SCORE, Derivatives
+from mlis.runs.evaluator import Evaluator
+from mlis.settings import Count, Positive
+
+_CLIMBING = Cover((Copy(0.6, 1, 1), Copy(0.4, 0, 1)), 1)
+"""A fitted variance below 1/2 would stall the climb: the next level lies in its tail."""
+_KEPT_SHARE = 0.25
+_MOST_GRADIENTS = 200
+_POINTS_PER_RANK = 5
+_FEWEST_FAILURES = 15
+
+
+class Icered(GradientMethod):
+    """Cross-entropy on a smoothed event, in the subspace that its gradients span. It needs no design point."""
+
+    name: ClassVar[str] = "icered"
+    FEWEST_GRADIENTS: ClassVar[int] = 40
+    FEWEST_OTHER_RUNS: ClassVar[int] = 400
+
+    delta: Positive = 1.5
+    epsilon: Positive = 0.01
+    level_size: Count | None = None
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        derivatives, rng = Derivatives(evaluator, self.step), streams("levels")
+        size = min(self.level_size or min(evaluator.budget // 14, 5000), evaluator.budget // 2)
+        proposal: Proposal = StandardNormal(evaluator.dimension)
+        patch, softness, levels, arrived = None, np.inf, 0, False
+        while not arrived and evaluator.remaining - size > _KEPT_SHARE * evaluator.budget:
+            points = proposal.sample(size, rng)
+            runs, log_ratios = evaluator.score(points, "training"), proposal.log_ratio(points)
+            scores, levels = runs.score.clip(max=1e100), levels + 1
+            if len(np.unique(finite := scores[scores > -np.inf])) < 2:
+                break
+            softness = self._next_softness(scores, -log_ratios, min(softness, 10 * np.abs(finite).max()))
+            log_weights = _log_smoothed(scores, softness) - log_ratios
+            if (axes := self._subspace(derivatives, points, normalised(log_weights), softness, size, rng)) is None:
+                break
+            if arrived := self._has_arrived(runs.failed, _log_smoothed(scores, softness), log_weights):
+                log_weights = np.where(runs.failed, -log_ratios, -np.inf)
+            patch = _fitted(axes, points[log_weights > -np.inf], log_weights[log_weights > -np.inf])
+            proposal = as_mixture([patch], _CLIMBING)
+
+        final = proposal if patch is None else as_mixture([patch], DEFENDED)
+        estimate = sample_and_weigh(evaluator, final, streams("sampling"), "sobol", size)
+        estimate.diagnostics |= {"levels": levels, "rank": None if patch is None else len(patch.mean)}
+        if not arrived and evaluator.counts["failed"]:
+            estimate.doubts.append("The levels did not reach the event. Raise the budget, or use lais.")
+        estimate.warnings.append(
+            "icered fits one Gaussian. If failures lie in several regions, it can miss some and not notice: "
+            "check it against lais."
+        )
+        return estimate
+
+    def _has_arrived(self, failed: np.ndarray, log_smoothed: np.ndarray, log_weights: np.ndarray) -> bool:
+        """Whether the event's indicator over its smoothed form varies by less than delta, under the smoothed target."""
+        if failed.sum() < _FEWEST_FAILURES:
+            return False
+        weights, ratios = normalised(log_weights)[failed], np.exp(-log_smoothed[failed].clip(min=-1))
+        return bool(weights @ ratios**2 <= (1 + self.delta**2) * (weights @ ratios) ** 2)
+
+    def _next_softness(self, scores: np.ndarray, log_weights: np.ndarray, softest: float) -> float:
+        """The softness at which the smoothed weights' coefficient of variation is nearest to delta."""
+        candidates = softest * np.geomspace(1, 1e-4, 120)
+        sizes = [effective_size(normalised(log_weights + _log_smoothed(scores, s))) for s in candidates]
+        enough = np.flatnonzero(np.array(sizes) >= min(len(scores), max(sizes) * 2) / (1 + self.delta**2))
+        return float(candidates[enough[-1] if len(enough) else np.argmax(sizes)])
+
+    def _subspace(
+        self,
+        derivatives: Derivatives,
+        points: np.ndarray,
+        weights: np.ndarray,
+        softness: float,
+        allowance: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray | None:
+        """The leading eigenvectors of the mean of ∇log f ∇log fᵀ, from gradients at points resampled by weight."""
+        affordable = max(2, allowance // (2 * derivatives.cost()))
+        count = min(affordable, _MOST_GRADIENTS, (derivatives.evaluator.remaining - 20) // derivatives.cost())
+        if count < 1:
+            return None
+        rows, repeats = np.unique(resample(weights, count, rng), return_counts=True)
+        scores, slopes = map(
+            np.concatenate, zip(*derivatives.linearise(points[rows], [[SCORE]] * len(rows)), strict=True)
+        )
+        factors = np.sqrt(repeats / count) * 2 / softness * special.expit(-2 * scores / softness)
+        _, roots, axes = np.linalg.svd(
+            np.nan_to_num(factors[:, None] * slopes, posinf=0, neginf=0), full_matrices=False
+        )
+        if not roots[0] > 0:
+            return None
+        left_out = np.cumsum(roots[::-1] ** 2)[::-1] / 2  # bounds the divergence that the reduction costs
+        rank = min(int((left_out > self.epsilon).sum()), int(effective_size(weights) / _POINTS_PER_RANK))
+        return axes[: max(rank, 1)].T
+
+
+def _log_smoothed(scores: np.ndarray, softness: float) -> np.ndarray:
+    """log f, where f = (1 + tanh(score / softness)) / 2."""
+    return special.log_expit(2 * scores / softness)
+
+
+def _fitted(axes: np.ndarray, points: np.ndarray, log_weights: np.ndarray) -> Patch:
+    """The weighted moments, with the covariance shrunk a little towards the prior's."""
+    prior = Patch(axes, normalised(log_weights) @ points @ axes, np.eye(axes.shape[1]))
+    return refitted([prior], points, log_weights)[0]

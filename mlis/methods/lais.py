@@ -1,0 +1,121 @@
+"""Large-deviation adaptive importance sampling (Tong and Stadler)."""
+
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mlis.errors import InputError
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.pool import Pool, Weighting
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.methods.method import Method
+from mlis.methods.searching import DesignPointMethod
+from mlis.numerics.streams import Streams
+from mlis.numerics.weights import normalised
+from mlis.problem.problem import Problem
+from mlis.proposals.patches import AS_FITTED, DEFENDED, EXPLORING, Patch, as_mixture, refitted
+from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.runs.derivatives import Derivatives
+from mlis.runs.evaluator import Evaluator
+from mlis.search.cover import modes_of, patch_at, tangent_patches, tangents_at
+from mlis.search.curvature import Curvature, doubts_about_spread, find_curvatures
+from mlis.search.design_points import Search
+from mlis.settings import Count, Number
+
+_FEW_INPUTS = 6
+"""Up to this many, the fit takes in every direction, and a broad Gaussian can find modes that the search missed."""
+_ADAPTING_SHARE = 0.36
+_LARGEST_ROUND = 2000
+_TANGENTS = 12
+_MOST_PATCHES = 40
+
+
+class Lais(DesignPointMethod):
+    """Gaussians that start at the design points and adapt where the boundary bends. For many inputs, with gradients."""
+
+    name: ClassVar[str] = "lais"
+
+    preset: Literal["default", "paper"] = "default"
+    weights: Weighting = "mixture"
+    proposal: Literal["gaussian", "flow"] = "gaussian"
+    epsilon: Annotated[Number, Field(ge=0)] = 0.1
+    rounds: Count | None = None
+    products: Count | None = None
+
+    def for_problem(self, problem: Problem, budget: int) -> Method:
+        if self.preset == "paper" and self.proposal == "flow":
+            raise InputError("the paper preset fits one Gaussian. A flow needs the default preset.", ("proposal",))
+        if self.rounds is not None and self.rounds > budget // 20:
+            raise InputError(f"a budget of {budget:,} is enough for {budget // 20:,} rounds at most.", ("rounds",))
+        return super().for_problem(problem, budget)
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        derivatives, search = self._search(evaluator, streams)
+        if search.sign < 0 or not search.points:  # the origin is the likeliest failure, or nothing better is known
+            estimate = sample_and_weigh(
+                evaluator, StandardNormal(evaluator.dimension), streams("sampling"), "independent"
+            )
+            return search.noted(estimate)
+        products = self.products or (60 if self.preset == "paper" else 12)
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), products, evaluator.remaining // 5)
+        adapt = self._as_printed if self.preset == "paper" else self._adapt
+        return search.noted(adapt(derivatives, search, curvatures, streams))
+
+    def _adapt(
+        self, derivatives: Derivatives, search: Search, curvatures: list[Curvature | None], streams: Streams
+    ) -> Estimate:
+        evaluator, rng, rounds = derivatives.evaluator, streams("adapting"), self.rounds or 4
+        few = evaluator.dimension <= _FEW_INPUTS
+        priors = [patch_at(*pair, self.epsilon, few) for pair in zip(search.points, curvatures, strict=True)]
+        size = max(1, min(int(_ADAPTING_SHARE * evaluator.remaining / rounds), _LARGEST_ROUND))
+        tangents = min(_TANGENTS, size // (4 * derivatives.cost()))
+        priors += tangent_patches(evaluator, search.planes, priors, min(_MOST_PATCHES // 2, size // 4))
+        patches, pool = priors, Pool(evaluator, self.weights)
+        for done in range(1, rounds + 1):
+            known = len(priors)
+            pool.draw(as_mixture(patches, EXPLORING, 0.15 * few), size, rng, "training")
+            patches = refitted(priors, pool.failures, pool.log_weights)
+            # The failures that the fit covers worst show where the boundary turns away from it.
+            worst = np.argsort(as_mixture(patches, DEFENDED).log_ratio(pool.failures) - pool.log_weights)
+            if len(worst := worst[:tangents]) and len(priors) < _MOST_PATCHES:
+                planes = tangents_at(derivatives, pool.failures[worst])
+                priors = priors + tangent_patches(evaluator, planes, priors, _MOST_PATCHES - len(priors))
+            if len(priors) > known:
+                patches = refitted(priors, pool.failures, pool.log_weights)
+            elif self.rounds is None and done > 1 and pool.effective_failures > 5 * (len(priors[0].mean) + 6):
+                break
+
+        mixture = as_mixture(patches, DEFENDED, 0.02 * few)
+        proposal: Proposal = mixture
+        if self.proposal == "flow" and len(pool.failures):
+            from mlis.learning.flow import flow_proposal  # imports Lightning, which is slow
+
+            proposal = flow_proposal(mixture, pool.failures, pool.log_weights, streams("flow"), evaluator)
+        estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "sobol")
+        estimate.modes = modes_of(search.points, patches)
+        estimate.diagnostics |= {"rank": len(priors[0].mean), "patches": len(patches)}
+        return estimate
+
+    def _as_printed(
+        self, derivatives: Derivatives, search: Search, curvatures: list[Curvature | None], streams: Streams
+    ) -> Estimate:
+        """The paper's algorithm 3.1: one Gaussian from the nearest design point, and every draw in the estimate."""
+        evaluator, rng = derivatives.evaluator, streams("sampling")
+        seconds = [patch_at(*pair, self.epsilon) for pair in zip(search.points, curvatures, strict=True)]
+        axes, rank = seconds[0].axes, len(seconds[0].mean)
+        gaussian, pool = Patch(axes, search.points[0].point @ axes, np.eye(rank)), Pool(evaluator, self.weights)
+        for left in range(min(self.rounds or 10, evaluator.remaining), 0, -1):
+            pool.draw(as_mixture([gaussian], AS_FITTED), evaluator.remaining // left, rng, "sampling")
+            if len(pool.failures) > 2 * rank:
+                inside, weights = pool.failures @ axes, normalised(pool.log_weights)
+                offsets = inside - weights @ inside
+                gaussian = Patch(axes, weights @ inside, (offsets.T * weights) @ offsets + 1e-9 * np.eye(rank))
+
+        estimate = pool.estimate()
+        estimate.modes = modes_of(search.points, seconds)
+        estimate.diagnostics["rank"] = rank
+        estimate.doubts += doubts_about_spread(curvatures[:1], "the default preset")
+        if estimate.modes[0].share < 0.98:
+            estimate.doubts.append("There are several design points, and the paper preset uses one. Use the default.")
+        return estimate

@@ -1,0 +1,100 @@
+"""Line sampling (Koutsourelakis, Pradlwarter and Schuëller), with a direction for each design point."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.pool import tallied
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.methods.searching import DesignPointMethod
+from mlis.numerics.intervals import Reading
+from mlis.numerics.streams import Streams
+from mlis.numerics.tally import Tally
+from mlis.numerics.weights import resample
+from mlis.proposals.patches import shares_of
+from mlis.proposals.proposal import StandardNormal
+from mlis.runs.evaluator import Evaluator
+from mlis.search.cover import modes_of, patch_at
+from mlis.search.crossings import MOST_STEPS, find_crossings
+from mlis.search.curvature import doubts_about_spread, find_curvatures
+from mlis.search.design_points import Search
+
+_PRODUCTS = 12
+_PRECISION = 3e-3
+"""Of each line's probability."""
+_FEWEST_LINES = 4
+_MOST_UNSETTLED = 0.02
+
+
+class LineSampling(DesignPointMethod):
+    """Finds where random lines towards a design point cross the boundary. For boundaries that are nearly flat."""
+
+    name: ClassVar[str] = "line-sampling"
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        derivatives, search = self._search(evaluator, streams)
+        rng = streams("sampling")
+        if not search.points or not search.points[0].converged or evaluator.remaining < 50:
+            return search.noted(sample_and_weigh(evaluator, StandardNormal(evaluator.dimension), rng, "independent"))
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, evaluator.remaining // 10)
+        patches = [patch_at(*pair, 0.1) for pair in zip(search.points, curvatures, strict=True)]
+        shares = 0.9 * shares_of(patches) + 0.1 / len(patches)
+
+        tally, unsettled = Tally(), 0
+        while (count := min(evaluator.remaining // (MOST_STEPS + 1), evaluator.chunk)) >= _FEWEST_LINES:
+            picks = resample(shares, count, rng)
+            log_masses, settled = _along_lines(evaluator, search, picks, rng)
+            tally.add((log_masses - np.log(shares[picks]))[log_masses > -np.inf], count)
+            unsettled += int((~settled).sum())
+
+        estimate = tallied(tally, tally)
+        if search.sign < 0:
+            estimate.reading = _complement(estimate.reading)
+        estimate.modes = modes_of(search.points, patches)
+        estimate.diagnostics["lines"] = tally.samples
+        estimate.doubts += doubts_about_spread(curvatures, "lais", [mode.share for mode in estimate.modes])
+        if unsettled > _MOST_UNSETTLED * tally.samples or evaluator.counts["crashed"]:
+            cause = "the model crashes" if evaluator.counts["crashed"] else "the model is not smooth along them"
+            estimate.doubts.append(f"The lines' crossings cannot be trusted, because {cause}. Use lais.")
+        return search.noted(estimate)
+
+
+def _along_lines(
+    evaluator: Evaluator, search: Search, picks: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each line's log-probability of failure, and whether its crossing was settled. `picks` gives its design point."""
+    normals = np.array([point.direction for point in search.points])
+    betas = np.array([point.beta for point in search.points])
+    directions = normals[picks]
+    feet = rng.standard_normal(directions.shape)
+    feet -= (feet * directions).sum(1, keepdims=True) * directions
+
+    def height(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """About the distance past the boundary. Clauses that a design point does not touch are left to the check."""
+        runs = evaluator.score(feet[rows] + places[:, None] * directions[rows], "sampling")
+        scaled = [search.sign * runs.margins[:, p.clauses[p.active]] / p.slopes[p.active] for p in search.points]
+        heights = np.max([margins.min(1) for margins in scaled], axis=0)
+        return np.where(np.isnan(heights), np.where(runs.failed == (search.sign > 0), np.inf, -np.inf), heights)
+
+    crossings, settled = find_crossings(height, betas[picks], _PRECISION / max(betas[0], 1))
+    # A point belongs to the design point whose plane it lies furthest beyond, so that none is counted twice.
+    gains = (1 - directions @ normals.T).clip(min=1e-12)
+    entries = (feet @ normals.T + betas[picks, None] - betas) / gains
+    entries[np.arange(len(picks)), picks] = -np.inf
+    log_masses = special.log_ndtr(-np.maximum(crossings, entries.max(1)))
+
+    # The event may end further along, as a band does. One draw from the rest of the line allows for that.
+    if len(rows := np.flatnonzero(log_masses > -np.inf)):
+        places = -special.ndtri_exp(log_masses[rows] - rng.standard_exponential(len(rows)))
+        failed = evaluator.score(feet[rows] + places[:, None] * directions[rows], "sampling").failed
+        log_masses[rows[failed != (search.sign > 0)]] = -np.inf
+    return log_masses, settled
+
+
+def _complement(safe: Reading) -> Reading:
+    rest = max(1 - safe.probability, 1e-300)
+    error = None if safe.relative_error is None else safe.relative_error * safe.probability / rest
+    return Reading(math.log(rest), 1 - safe.upper, 1 - safe.lower, error)

@@ -1,0 +1,42 @@
+"""Importance sampling from the inputs' law, shifted to the design points."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.methods.searching import DesignPointMethod
+from mlis.numerics.streams import Streams
+from mlis.proposals.patches import AS_FITTED, as_mixture
+from mlis.proposals.proposal import StandardNormal
+from mlis.runs.evaluator import Evaluator
+from mlis.search.cover import modes_of, patch_at
+from mlis.search.curvature import doubts_about_spread, find_curvatures
+
+_PRODUCTS = 12
+_EPSILON = 0.1
+
+
+class Lsis(DesignPointMethod):
+    """Draws from a standard normal about each design point, with no adaptation."""
+
+    name: ClassVar[str] = "lsis"
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        derivatives, search = self._search(evaluator, streams)
+        if search.sign < 0 or not search.points:  # the origin is the likeliest failure, or nothing better is known
+            plain = StandardNormal(evaluator.dimension)
+            return search.noted(sample_and_weigh(evaluator, plain, streams("sampling"), "independent"))
+        # Curvature shapes no Gaussian here. It sets their shares, and the directions in which draws are even.
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, evaluator.remaining // 10)
+        patches = [patch_at(*pair, _EPSILON) for pair in zip(search.points, curvatures, strict=True)]
+        shifted = [
+            replace(patch, mean=point.point @ patch.axes, covariance=np.eye(len(patch.mean)))
+            for point, patch in zip(search.points, patches, strict=True)
+        ]
+        estimate = sample_and_weigh(evaluator, as_mixture(shifted, AS_FITTED), streams("sampling"), "sobol")
+        estimate.modes = modes_of(search.points, patches)
+        estimate.doubts += doubts_about_spread(curvatures, "lais", [mode.share for mode in estimate.modes])
+        return search.noted(estimate)

@@ -1,0 +1,46 @@
+"""What the methods that rest on gradients have in common: settings, refusals and the search."""
+
+from typing import ClassVar
+
+from mlis.errors import InputError
+from mlis.methods.method import Method
+from mlis.numerics.streams import Streams
+from mlis.problem.problem import Problem
+from mlis.runs.derivatives import STEP, Derivatives, gradient_cost
+from mlis.runs.evaluator import Evaluator
+from mlis.search.design_points import TYPICAL_STEPS, Search, find_design_points
+from mlis.settings import Count, Positive
+
+
+class GradientMethod(Method):
+    FEWEST_GRADIENTS: ClassVar[int] = 2 * TYPICAL_STEPS
+    FEWEST_OTHER_RUNS: ClassVar[int] = 100
+
+    step: Positive = STEP
+    """Of finite differences, in standard deviations. A noisy model needs a larger one."""
+
+    def for_problem(self, problem: Problem, budget: int) -> Method:
+        if not problem.inputs.differentiable:
+            names = ", ".join(name for name, law in problem.inputs.laws.items() if law.discrete and law.varies.any())
+            raise InputError(f"{self.name} follows gradients, and a discrete input has none: {names}. Use auto.")
+        if budget < (least := self.FEWEST_GRADIENTS * gradient_cost(problem) + self.FEWEST_OTHER_RUNS):
+            cause = f", since each gradient of this black box takes {gradient_cost(problem):,} runs"
+            raise InputError(
+                f"{self.name} needs a budget of at least {least:,}{'' if problem.model.differentiable else cause}. "
+                "Raise the budget, or use auto."
+            )
+        return self
+
+
+class DesignPointMethod(GradientMethod):
+    SEARCH_SHARE: ClassVar[float] = 0.5
+    """The most of the budget that the search may take."""
+
+    starts: Count = 10
+    tolerance: Positive = 0.02
+    """The search ends when its next plain step is this share of β."""
+
+    def _search(self, evaluator: Evaluator, streams: Streams) -> tuple[Derivatives, Search]:
+        derivatives = Derivatives(evaluator, self.step)
+        allowance = int(self.SEARCH_SHARE * evaluator.budget)
+        return derivatives, find_design_points(derivatives, streams("starts"), self.starts, self.tolerance, allowance)

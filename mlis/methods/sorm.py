@@ -1,0 +1,59 @@
+"""The second-order reliability method."""
+
+import math
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy import special
+
+from mlis.estimation.estimate import Estimate
+from mlis.methods.searching import DesignPointMethod
+from mlis.numerics.streams import Streams
+from mlis.runs.evaluator import Evaluator
+from mlis.search.approximation import DEGENERATE, approximation
+from mlis.search.curvature import Curvature, find_curvatures
+from mlis.search.descent import DesignPoint
+from mlis.settings import Count, Positive
+
+_STRONG = 0.7
+
+
+class Sorm(DesignPointMethod):
+    """Corrects form for the boundary's curvature at the design points. An approximation, with no error bar."""
+
+    name: ClassVar[str] = "sorm"
+    FEWEST_OTHER_RUNS: ClassVar[int] = 20
+
+    tolerance: Positive = 1e-3
+    formula: Literal["breitung", "paper"] = "breitung"
+    products: Count = 160
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        derivatives, search = self._search(evaluator, streams)
+        rng = streams("lanczos")
+        curvatures = find_curvatures(derivatives, search, rng, self.products, evaluator.remaining, rest=True)
+        factors = np.array([self._log_factor(*pair) for pair in zip(search.points, curvatures, strict=True)])
+        estimate = approximation(search, curvatures, factors, streams("measure"))
+        if estimate.doubts:
+            return estimate
+        if curvatures[0] is not None:
+            estimate.diagnostics["curvatures"] = curvatures[0].values[:10].tolist()
+        if curvatures[0] is None or any(
+            curvature is None and point.beta**2 < search.points[0].beta ** 2 + 4
+            for point, curvature in zip(search.points, curvatures, strict=True)
+        ):
+            estimate.doubts.append(
+                "A design point's curvature is missing, so its part is first order only: it lies on a kink, or the "
+                "budget is too small. Raise the budget, or use lais."
+            )
+        elif curvatures[0].largest > _STRONG:
+            estimate.warnings.append(
+                "The boundary bends strongly towards the origin, where a parabola can be far off. Check with lais."
+            )
+        return estimate
+
+    def _log_factor(self, point: DesignPoint, curvature: Curvature | None) -> float:
+        factor = curvature.log_factor(DEGENERATE) if curvature else 0.0
+        if self.formula == "paper" and point.active.sum() == 1 and point.beta > 0:  # φ(β)/β in place of Φ(-β)
+            factor -= math.log(point.beta * math.sqrt(math.pi / 2) * special.erfcx(point.beta / math.sqrt(2)))
+        return factor
