@@ -50,5 +50,5 @@ class CrossEntropy(Method):
             if many:
                 proposal = Mirrored(proposal)
         estimate = ladder.finish(proposal)
-        estimate.diagnostics |= {"family": family, "components": len(elite.clusters.weights)}
+        estimate.diagnostics["family"] = family
         return estimate

@@ -12,10 +12,12 @@ from mlis.proposals.mixture import Mixture
 from mlis.proposals.vmfn import VonMisesFisherNakagami, fit_vmfn
 from mlis.search.history import History
 from mlis.search.ladder import Rung
-from mlis.search.subspace import find_subspace
+from mlis.search.subspace import FULL_SPACE_DIMENSION, find_subspace
 
 _FALSE_ALARMS = 0.05
 _MOST_ADDED = 6
+_EAGERNESS = 3
+"""A von Mises-Fisher component cannot stretch over two regions, so they are split on less evidence."""
 
 
 @dataclass(frozen=True)
@@ -27,26 +29,27 @@ class Elite:
     """Normalised, and tempered for fitting."""
     basis: np.ndarray
     """The directions in which the points differ from the inputs' own law."""
-    clusters: Clusters
-    """In those directions."""
 
     @classmethod
     def of(cls, history: History, rung: Rung) -> "Elite":
         rows, weights = history.above(rung.level)
         points = history.points[rows]
         basis = _widened(find_subspace(history.points, history.runs, rows, weights), points, weights)
-        clusters = fit_clusters(points @ basis, weights, effective_size(weights), rung.rng)
-        return cls(rung, points, history.log_weights[rows], weights, basis, clusters)
+        return cls(rung, points, history.log_weights[rows], weights, basis)
 
     def gaussians(self) -> Mixture:
-        clusters = self.clusters
+        clusters = self._clusters(1)
         if self.rung.level == 0:
             clusters = calibrated(clusters, self.basis, self.points, self.log_weights)
         return defended(clusters, self.basis, self._defence())
 
     def vmfn(self) -> VonMisesFisherNakagami:
-        masses = self.clusters.memberships(self.points @ self.basis)[0] * self.weights
+        masses = self._clusters(_EAGERNESS).memberships(self.points @ self.basis)[0] * self.weights
         return fit_vmfn(self.points, masses[masses.sum(1) > 1e-6], self.basis, self._defence().levelling)
+
+    def _clusters(self, eagerness: float) -> Clusters:
+        evidence = eagerness * effective_size(self.weights)
+        return fit_clusters(self.points @ self.basis, self.weights, evidence, self.rung.rng)
 
     def _defence(self) -> Defence:
         return CLIMBING if self.rung.level < 0 else FINAL if self.rung.last else EXPLORING
@@ -54,7 +57,9 @@ class Elite:
 
 def _widened(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Add the directions in which the points spread too widely for chance: no regression sees an even response."""
-    dimension = len(basis)
+    dimension, live = len(basis), np.flatnonzero(basis.any(1))
+    if len(live) <= FULL_SPACE_DIMENSION:  # each may be a way to fail, where a regression sees only their sum
+        basis = (np.arange(dimension)[:, None] == live).astype(float)
     for _ in range(min(_MOST_ADDED, dimension - basis.shape[1])):
         rest = (points - points @ basis @ basis.T) * np.sqrt(weights)[:, None]
         moments, size = np.square(rest).sum(0), effective_size(weights)

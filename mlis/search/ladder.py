@@ -9,6 +9,7 @@ from mlis.estimation.estimate import Estimate
 from mlis.numerics.streams import Streams
 from mlis.proposals.proposal import Proposal
 from mlis.runs.evaluator import Evaluator
+from mlis.search.branches import left_a_branch
 from mlis.search.hindsight import sample_with_hindsight
 from mlis.search.history import History
 
@@ -63,6 +64,11 @@ class Ladder:
         estimate.diagnostics["levels"] = [in_own_units(evaluator, level) for level in self.levels]
         if self.levels[-1] < 0 and evaluator.counts["failed"]:
             estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")
+        if left_a_branch(self.history):
+            estimate.doubts.append(
+                "Some high paths peak at another time and come from other inputs than the failures found, so "
+                "there may be a second way to fail. Check against lais or bayesian-preimage."
+            )
         return estimate
 
 
