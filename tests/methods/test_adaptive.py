@@ -1,0 +1,160 @@
+"""cross-entropy, flow and bayesian-preimage, against exact answers."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import mlis
+from mlis.config.loader import open_document
+from mlis.errors import InputError
+from mlis.proposals.mixture import Mixture
+from mlis.proposals.proposal import StandardNormal
+from mlis.runs.evaluator import Evaluator
+from mlis.runs.monitor import Monitor
+from mlis.search.hindsight import sample_with_hindsight
+from mlis.search.history import History
+
+LAPLACE, MCMC = ({"name": "bayesian-preimage", "variant": variant} for variant in ("laplace", "mcmc"))
+FLOW = {"name": "flow", "steps": 10}
+TAIL = stats.norm.sf(4)
+
+
+def static(size, expression, event="y >= 4"):
+    return mlis.Problem(
+        inputs={"x": mlis.Normal(mean=0, std=1, size=size)}, model={"expression": expression}, event=event
+    )
+
+
+def skewed_growth(event="peak(x) >= 4.055199966844675"):
+    """The peak is start * gain, at t = π/2. Its logarithm is normal with a deviation of 0.35, and the level is 1.4."""
+    inputs = {"start": mlis.LogNormal(log_mean=0, log_std=0.21), "gain": mlis.LogNormal(log_mean=0, log_std=0.28)}
+    model = {"ode": {"x": {"start": "start/3", "rate": "x*log(3*gain)*cos(t)"}}, "horizon": 3}
+    return mlis.Problem(inputs=inputs, model=model, event=event)
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "exact", "seeds", "noise"),
+    [
+        ("cross-entropy", lambda: static(2, "abs(x[0] + x[1]) / sqrt(2)"), 2 * TAIL, 60, 0.004),
+        ("cross-entropy", lambda: static(64, "sum(x) / 8"), TAIL, 60, 0.015),
+        (FLOW, lambda: static(2, "max(x[0], x[1])"), 2 * TAIL - TAIL**2, 20, 0.01),
+        (LAPLACE, skewed_growth, TAIL, 20, 0.01),
+        (MCMC, skewed_growth, TAIL, 20, 0.01),
+    ],
+    ids=["gaussian mixture", "vmfn", "flow", "laplace", "mcmc"],
+)
+def test_it_is_unbiased_and_honest(method, problem, exact, seeds, noise):
+    problem = problem()
+    results = [mlis.estimate(problem, method, budget=2000, seed=seed) for seed in range(seeds)]
+    ratios = np.array([result.probability / exact for result in results])
+    covered = sum(r.status == "ok" and r.interval[0] <= exact <= r.interval[1] for r in results)
+
+    assert all(result.model_runs["total"] == 2000 for result in results)
+    assert stats.sem(ratios) < noise
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    assert covered >= stats.binom.ppf(1e-3, seeds, 0.95)
+    # Student's factor for seven degrees of freedom makes the ideal 4.7, and twenty seeds know a spread to 16%.
+    assert np.median([r.interval[1] - r.interval[0] for r in results]) / exact < 8 * ratios.std()
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "exact", "budget"),
+    [
+        ("cross-entropy", skewed_growth, TAIL, 2000),
+        (FLOW, skewed_growth, TAIL, 2000),
+        (FLOW, lambda: static(1, "x[0]"), TAIL, 2000),
+        (FLOW, lambda: static(49, "sum(x) / 7"), TAIL, 2000),
+        ("cross-entropy", lambda: static(50, "max(x[0], x[1], x[2])"), 3 * TAIL, 6000),
+        ("cross-entropy", lambda: static(16, "abs(sum(x)) / 4"), 2 * TAIL, 6000),
+        ("cross-entropy", lambda: static(20, "norm(x)", "y >= 7.5"), stats.chi2.sf(7.5**2, 20), 6000),
+        ({"name": "cross-entropy", "family": "vmfn", "elite": 0.1}, lambda: static(2, "x[0]"), TAIL, 2000),
+        (
+            LAPLACE | {"calibrate": False},
+            lambda: mlis.load("linear_oscillator"),
+            1.9866e-4,
+            3000,
+        ),
+        (MCMC | {"calibrate": False}, lambda: mlis.load("lotka_volterra"), 3.2771e-5, 3000),
+        (LAPLACE, lambda: mlis.load("lotka_volterra_two_mode"), 6.34436e-6, 3000),
+        (LAPLACE, lambda: skewed_growth("peak(x) >= 0.9"), stats.norm.sf(np.log(0.9) / 0.35), 1000),
+    ],
+)
+def test_it_is_right_on_other_shapes(method, problem, exact, budget):
+    result = mlis.estimate(problem(), method, budget=budget, seed=0)
+    assert result.status == "ok"
+    assert abs(result.probability / exact - 1) < 4 * result.relative_error < 0.4
+
+
+def test_preimages_find_paths_that_start_above_the_level_among_many_inputs():
+    model = {"ode": {"x": {"start": "sum(u)/5", "rate": "-x"}}, "horizon": 1}
+    problem = mlis.Problem(inputs={"u": mlis.Normal(mean=0, std=1, size=25)}, model=model, event="trough(x) <= -4")
+    result = mlis.estimate(problem, LAPLACE, budget=2000, seed=0)
+    assert result.status == "ok"
+    assert abs(result.probability / TAIL - 1) < 4 * result.relative_error < 0.2
+
+
+@pytest.mark.parametrize("method", ["cross-entropy", FLOW, LAPLACE, MCMC])
+def test_an_impossible_event_is_not_reached(method):
+    model = {"ode": {"x": {"start": "tanh(u)", "rate": "-x"}}, "horizon": 1}
+    problem = mlis.Problem(inputs={"u": mlis.Normal(mean=0, std=1)}, model=model, event="peak(x) >= 2")
+    result = mlis.estimate(problem, method, budget=500, seed=0)
+    assert (result.status, result.probability) == ("not-reached", 0)
+
+
+@pytest.mark.parametrize("method", ["cross-entropy", FLOW, MCMC])
+def test_a_seed_repeats(method):
+    first, second = (mlis.estimate(skewed_growth(), method, budget=1000, seed=5) for _ in range(2))
+    assert first.interval == second.interval
+
+
+def test_a_second_way_to_fail_that_the_climb_leaves_behind_is_flagged():
+    content = open_document("lorenz96_100")[0].content
+    content["inputs"]["offset"]["std"], content["event"] = 0.5, "peak(x[0]) >= 7"
+    results = [mlis.estimate(mlis.load(content), "cross-entropy", budget=2000, seed=seed) for seed in range(10)]
+    assert sum(r.status == "ok" and not r.interval[0] <= 1.333e-5 <= r.interval[1] for r in results) <= 2
+    assert any("second way to fail" in warning for result in results for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("centres", "doubted"), [([[2.5]], True), ([[2.5], [-2.5]], False)])
+def test_a_proposal_that_neglects_failures_seen_in_training_is_doubted(centres, doubted):
+    evaluator = Evaluator(static(1, "abs(x[0])", "y >= 2.5"), 3000, torch.device("cpu"), Monitor())
+    rng, history, plain = np.random.default_rng(0), History(), StandardNormal(1)
+    points = plain.sample(2000, rng)
+    history.add(plain, points, evaluator.score(points, "training"))
+    count = len(centres)
+    proposal = Mixture(np.eye(1), np.full(count, 1 / count), np.array(centres), np.ones((count, 1, 1)))
+    assert bool(sample_with_hindsight(evaluator, proposal, history, rng).doubts) == doubted
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "budget", "words"),
+    [
+        ("cross-entropy", lambda: static(2, "x[0]"), 50, "at least 100.*monte-carlo"),
+        ("flow", lambda: static(2, "x[0]"), 50, "at least 100.*monte-carlo"),
+        ({"name": "cross-entropy", "family": "vmfn"}, lambda: static(1, "x[0]"), 2000, "Use gaussian"),
+        ({"name": "cross-entropy", "elite": 0.9}, lambda: static(2, "x[0]"), 2000, "elite"),
+        (LAPLACE, lambda: static(2, "x[0]"), 2000, "no time. Use auto"),
+        (LAPLACE, lambda: skewed_growth("final(x) >= 4"), 2000, "Use inverse-map"),
+        (LAPLACE, lambda: skewed_growth("peak(x) <= 0.3"), 2000, "Use inverse-map"),
+        (LAPLACE, lambda: skewed_growth("peak(x, 1, 2) >= 4"), 2000, "Use inverse-map"),
+        (MCMC, skewed_growth, 300, "at least 336.*inverse-map"),
+        (LAPLACE | {"observations": 100}, skewed_growth, 2000, "at least 8,400"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_before_any_run(method, problem, budget, words, monkeypatch):
+    monkeypatch.delattr(Evaluator, "score")
+    with pytest.raises(InputError, match=words):
+        mlis.estimate(problem(), method, budget=budget)
+
+
+def test_the_smallest_budget_that_is_accepted_is_enough_to_run():
+    assert mlis.estimate(skewed_growth(), MCMC, budget=336, seed=0).model_runs["total"] == 336
+
+
+def test_naming_the_methods_loads_no_slow_library():
+    code = "import sys, mlis.methods.registry; print({'nflows', 'pytorch_lightning', 'scipy.stats'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
