@@ -31,7 +31,7 @@ class Form(DesignPointMethod):
         derivatives, search = self._search(evaluator, streams)
         # Curvature does not enter the answer. It tells saddles from design points, and when planes will not do.
         allowance = min(evaluator.remaining, evaluator.used) if self.starts > 1 else 0
-        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, allowance, rest=True)
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, allowance)
         estimate = approximation(search, curvatures, np.zeros(len(curvatures)), streams("measure"))
         if curvatures and curvatures[0] and not estimate.doubts and search.sign > 0:
             factor = math.exp(curvatures[0].log_factor(DEGENERATE))

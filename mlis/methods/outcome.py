@@ -33,7 +33,13 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
         warnings.append(
             f"No failure was seen in {evaluator.used:,} runs. The event is impossible, or too rare for them."
         )
-    if counts["crashed"]:
+    if counts["crashed"] and estimate.approximate:
+        # A formula cannot weigh them, and that matters unless they count as safe.
+        (warnings if evaluator.problem.on_crash == "safe" else doubts).append(
+            f"{counts['crashed']:,} of {evaluator.used:,} model runs crashed, and the approximation leaves out the "
+            f"region where they do. A sampling method can bound it. The first: {evaluator.fault}"
+        )
+    elif counts["crashed"]:
         warnings.append(
             f"{counts['crashed']:,} of {evaluator.used:,} model runs crashed. "
             f"{_TREATMENTS[evaluator.problem.on_crash]} The first: {evaluator.fault}"

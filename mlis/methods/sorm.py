@@ -31,7 +31,7 @@ class Sorm(DesignPointMethod):
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
         derivatives, search = self._search(evaluator, streams)
         rng = streams("lanczos")
-        curvatures = find_curvatures(derivatives, search, rng, self.products, evaluator.remaining, rest=True)
+        curvatures = find_curvatures(derivatives, search, rng, self.products, evaluator.remaining)
         factors = np.array([self._log_factor(*pair) for pair in zip(search.points, curvatures, strict=True)])
         estimate = approximation(search, curvatures, factors, streams("measure"))
         if estimate.doubts:
@@ -46,10 +46,8 @@ class Sorm(DesignPointMethod):
                 "A design point's curvature is missing, so its part is first order only: it lies on a kink, or the "
                 "budget is too small. Raise the budget, or use lais."
             )
-        elif curvatures[0].largest > _STRONG:
-            estimate.warnings.append(
-                "The boundary bends strongly towards the origin, where a parabola can be far off. Check with lais."
-            )
+        elif curvatures[0].largest > _STRONG or abs(curvatures[0].log_factor(DEGENERATE)) > math.log(10):
+            estimate.warnings.append("The boundary bends strongly, where a parabola can be far off. Check with lais.")
         return estimate
 
     def _log_factor(self, point: DesignPoint, curvature: Curvature | None) -> float:

@@ -13,7 +13,7 @@ from mlis.proposals.mixture import Mixture
 _PASSES = 5
 _FEWEST_POINTS = 20
 _IMAGINED_POINTS = 10
-"""The evidence that the prior shares count for."""
+"""The most evidence that a prior counts for."""
 _INFLATION = 1.2
 _WIDEST = 16.0
 
@@ -110,12 +110,23 @@ def refitted(priors: Sequence[Patch], failures: np.ndarray, log_weights: np.ndar
 
 
 def _moved(prior: Patch, points: np.ndarray, counts: np.ndarray, imagined_share: float) -> Patch:
-    imagined = 2.0 * len(prior.mean) + 2
+    imagined = min(2.0 * len(prior.mean) + 2, _IMAGINED_POINTS)
     total = counts.sum() + imagined
     mean = (counts @ points + imagined * prior.mean) / total
     offsets, shift = points - mean, prior.mean - mean
     scatter = (offsets.T * counts) @ offsets + imagined * (prior.covariance + np.outer(shift, shift))
-    return replace(prior, mean=mean, covariance=scatter / total, log_share=np.log(counts.sum() + imagined_share))
+    covariance = _shrunk(scatter / total, prior.covariance, counts.sum())
+    return replace(prior, mean=mean, covariance=covariance, log_share=np.log(counts.sum() + imagined_share))
+
+
+def _shrunk(covariance: np.ndarray, prior: np.ndarray, evidence: float) -> np.ndarray:
+    """In many directions, the data can tell the spread along the first and a common scale for the rest, not more."""
+    rank = len(prior)
+    if rank <= 3:
+        return covariance
+    scale = np.trace(np.linalg.solve(prior[1:, 1:], covariance[1:, 1:])) / (rank - 1)
+    target, doubt = linalg.block_diag(covariance[0, 0], scale * prior[1:, 1:]), 2 * (rank - 3) ** 2
+    return (evidence * covariance + doubt * target) / (evidence + doubt)
 
 
 def as_mixture(patches: Sequence[Patch], cover: Cover, everywhere: float = 0.0) -> Mixture:

@@ -15,7 +15,7 @@ SCORE = -1
 STEP = 1e-3
 
 _SECOND_STEP = 0.05
-"""Between the two gradients whose difference is a Hessian-vector product."""
+"""For both steps of a second difference, which divides the model's noise by their product."""
 _CHECK_COST = 4
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -54,7 +54,7 @@ class Derivatives:
         """At each point, its own clauses' margins and their gradients (clause, dimension). NaN for a crash."""
         self.evaluator.require(sum(self.cost(len(some)) for some in clauses))
         if not self.automatic:
-            values, slopes = self._differences(points)
+            values, slopes = self._differences(points, self._step)
             return [(values[row, list(some)], slopes[row, list(some)]) for row, some in enumerate(clauses)]
         chunk = self.evaluator.chunk
         firsts = range(0, len(points), chunk)
@@ -68,12 +68,14 @@ class Derivatives:
         if self.automatic:
             return self._second_backwards(points, weights)
 
+        step = max(self._step, _SECOND_STEP)
+
         def gradient(at: np.ndarray) -> np.ndarray:
-            slopes = self._differences(at)[1][:, :SCORE]
+            slopes = self._differences(at, step)[1][:, :SCORE]
             return (weights[:, :, None] * np.where(weights[:, :, None] != 0, slopes, 0)).sum(1)
 
         here = gradient(points)
-        return lambda vectors: (gradient(points + _SECOND_STEP * vectors) - here) / _SECOND_STEP
+        return lambda vectors: (gradient(points + step * vectors) - here) / step
 
     def _leaf(self, points: np.ndarray) -> Tensor:
         return torch.tensor(points, dtype=torch.float64, device=self.evaluator.device, requires_grad=True)
@@ -113,18 +115,18 @@ class Derivatives:
         runs = self.evaluator.score(points, "training")
         return np.column_stack([runs.margins, np.where(np.isnan(runs.margins).all(1), np.nan, runs.score)])
 
-    def _differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _differences(self, points: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Values (point, column) and gradients (point, column, dimension), a chunk of runs at a time."""
         count, dimension = points.shape
         total, chunk, parts = count * (dimension + 1), self.evaluator.chunk, []
         for first in range(0, total, chunk):
             rows, axes = np.divmod(np.arange(first, min(first + chunk, total)), dimension + 1)
             shifted, moved = points[rows], np.flatnonzero(axes)
-            shifted[moved, axes[moved] - 1] += self._step
+            shifted[moved, axes[moved] - 1] += step
             parts.append(self._columns(shifted))
         columns = np.concatenate(parts).reshape(count, dimension + 1, -1)
         with np.errstate(invalid="ignore"):
-            return columns[:, 0], (columns[:, 1:] - columns[:, :1]).mT / self._step
+            return columns[:, 0], (columns[:, 1:] - columns[:, :1]).mT / step
 
     def _graph_is_whole(self) -> bool:
         """Check autograd against a central difference: a function may detach all or a part of its work."""

@@ -1,6 +1,7 @@
 """From design points, and from gradients at other failures, to patches that cover the boundary."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -13,6 +14,7 @@ from mlis.search.curvature import Curvature
 from mlis.search.descent import DesignPoint, tangent
 
 _MOST_BENDS = 10
+_MOST_AXES = 30
 _FLATTEST = 0.85
 """Beyond this curvature, the parabola says little of how far the failures spread."""
 _NEAR_PLANE = 2.0
@@ -27,18 +29,30 @@ def patch_at(point: DesignPoint, curvature: Curvature | None, epsilon: float, wh
 
     With `whole`, the patch takes in the flat directions too.
     """
-    along, values = point.normals[:0], np.empty(0)
+    along, values, others = point.normals[:0], np.empty(0), np.empty(0)
     if curvature is not None:
-        bends = np.flatnonzero(np.abs(curvature.values) > epsilon)[:_MOST_BENDS]
-        along, values = curvature.vectors[bends], curvature.values[bends]
+        bends = np.flatnonzero(np.abs(curvature.values) > epsilon)
+        if (np.abs(curvature.spectrum) > epsilon).sum() > _MOST_BENDS:  # take all if they are few, or the odd ones
+            whole = whole or len(point.point) <= _MOST_AXES
+            bends = bends[np.abs(curvature.values[bends] - np.median(curvature.spectrum)) > epsilon][:_MOST_BENDS]
+        along, values, others = curvature.vectors[bends], curvature.values[bends], np.delete(curvature.spectrum, bends)
     if whole:
         flat = linalg.null_space(along).T if len(along) else np.eye(len(point.point))
-        along, values = np.vstack([along, flat]), np.append(values, np.zeros(len(flat)))
+        usual = min(others.mean(), 0.2) if len(others) else 0.0
+        along, values = np.vstack([along, flat]), np.append(values, np.full(len(flat), usual))
     near = point.active | (point.normals @ point.point - point.offsets < _NEAR_PLANE)
     normals, offsets = point.normals[near], point.offsets[near]
     if not point.converged:  # its planes may contradict each other
         normals, offsets = point.direction[None], np.array([min(point.beta + point.gap, 38)])
-    return beyond_planes(normals, offsets, along, 1 / (1 - values.clip(max=_FLATTEST)))
+    variances = 1 / (1 - values.clip(max=_FLATTEST))
+    if len(offsets) > 1:
+        return beyond_planes(normals, offsets, along, variances)
+    # The directions left out still move the boundary, on average, and blur it.
+    beta = max(point.beta, 1)
+    shift, blur = min(others.sum() / (2 * beta), 0.8 * point.beta), others @ others / (2 * beta**2)
+    patch = beyond_planes(normals, offsets - shift, along, variances)
+    outward = normals @ patch.axes
+    return replace(patch, covariance=patch.covariance + min(blur, 1) * outward.T @ outward)
 
 
 def tangents_at(derivatives: Derivatives, points: np.ndarray) -> list[DesignPoint]:

@@ -1,6 +1,6 @@
 """How the boundary bends at design points, from Hessian-vector products by block Lanczos.
 
-A block makes one model call of several products, and finds repeated eigenvalues, which one vector cannot.
+By autograd a call costs the same for several products. By differences each is dear, and the block is one vector.
 """
 
 from collections.abc import Sequence
@@ -39,34 +39,33 @@ class Curvature:
     def largest(self) -> float:
         return float(self.values.max(initial=0))
 
+    @property
+    def spectrum(self) -> np.ndarray:
+        """A value for every direction."""
+        return np.append(self.values, np.full(self.unseen, self.unseen_mean))
+
     def log_factor(self, ceiling: float) -> float:
         """The logarithm of Π (1 - value)^(-1/2), with no value above `ceiling`."""
-        values = np.append(self.values, np.full(self.unseen, self.unseen_mean))
-        return -0.5 * float(np.log1p(-values.clip(max=ceiling)).sum())
+        return -0.5 * float(np.log1p(-self.spectrum.clip(max=ceiling)).sum())
 
 
 def find_curvatures(
-    derivatives: Derivatives,
-    search: Search,
-    rng: np.random.Generator,
-    products: int,
-    allowance: int,
-    rest: bool = False,
+    derivatives: Derivatives, search: Search, rng: np.random.Generator, products: int, allowance: int
 ) -> list[Curvature | None]:
-    """For each design point, from about `products` products. With `rest`, the other directions are probed too.
+    """For each design point, from about `products` products. The other directions are probed at random.
 
     It is None at a kink, where there is no second derivative, and for points that the allowance does not reach.
     """
     dimension = derivatives.evaluator.dimension
     smooth = {k: _Lanczos(point, rng) for k, point in enumerate(search.points) if not point.is_kink}
     found: dict[int, Curvature | None] = {k: part.curvature() for k, part in smooth.items() if not part.room}
-    block = min(_BLOCK, dimension - 1, products)
+    block = min(_BLOCK if derivatives.automatic else 1, dimension - 1, products)
     waiting = [k for k in smooth if k not in found]
     if waiting:
         steps = -(-min(products, dimension - 1) // block)
-        while steps > 3 and len(waiting) * block * derivatives.hessian_cost(steps + rest) > allowance:
+        while steps > 3 and len(waiting) * block * derivatives.hessian_cost(steps + 1) > allowance:
             steps -= 1
-        rest = rest and steps * block < dimension - 1
+        rest = steps * block < dimension - 1
         waiting = waiting[: allowance // (block * derivatives.hessian_cost(steps + rest))]
     if waiting:
         weights = np.zeros((len(waiting), search.clauses))

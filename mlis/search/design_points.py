@@ -17,11 +17,13 @@ TYPICAL_STEPS = 6
 
 _PILOT_SPREAD = 2.5
 _PILOT_PER_START = 6
-_NUDGE = 1e-4
+_NUDGE = 1e-9
+"""Exactly on a kink, autograd averages the two sides, and the corner would pass for smooth."""
 _PATH_POINTS = 32
 _SAME_POINT = 0.5
 _SAME_REGION = 1.5
 _FEW = 0.05
+_MOST_WAVES = 8
 _NEGLIGIBLE = 10.0
 """A design point whose log-density is this far below the best one's is left out."""
 
@@ -64,22 +66,21 @@ def find_design_points(
         margins, rows = np.nan_to_num(sign * runs.margins, nan=-np.inf), _promising(pilot, runs, sign, known)[:count]
         return [Descent(pilot[row], logic.nearest(margins[row]) or cut_sets[0], tolerance) for row in rows]
 
-    # At the origin itself, the two sides of a kink or a saddle can balance exactly.
-    centre = _NUDGE * rng.standard_normal(evaluator.dimension)
-    descents = [Descent(centre, cut_set, tolerance) for cut_set in cut_sets]
+    descents = [Descent(pilot[0], cut_set, tolerance) for cut_set in cut_sets]
     descents += begun(min(starts - 1, max(room - len(cut_sets), 1)), [])
-    starved = _advance(descents, descents, derivatives, sign, last)
+    starved = _advance(descents, descents, derivatives, sign, last, rng)
     points = _distinct(descents)
     # As Good and Turing reasoned, what was found only once shows how much has not been found at all.
     hits = [sum(_is_near(point, descent.point) for descent in descents) for point in points]
     by_origin = [descent.found for descent in descents[: len(cut_sets)]]
     rare = [p for p, count in zip(points, hits, strict=True) if count < 2 and all(p is not q for q in by_origin)]
-    while (
-        _share(rare, points) > _FEW and (count := min(starts, (last - evaluator.used) // (each + _PILOT_PER_START))) > 1
-    ):
+    for _ in range(_MOST_WAVES):
+        count = min(starts, (last - evaluator.used) // (each + _PILOT_PER_START))
+        if _share(rare, points) <= _FEW or count < 2:
+            break
         pilot, runs = _pilot(evaluator, rng, _PILOT_PER_START * count)
         descents += (wave := begun(count, points))
-        starved |= _advance(wave, descents, derivatives, sign, last)
+        starved |= _advance(wave, descents, derivatives, sign, last, rng)
         known, points = points, _distinct(descents)
         rare = [point for point in points if not any(_is_near(point, other.point) for other in known)]
 
@@ -88,7 +89,7 @@ def find_design_points(
     reached = {descent.clauses for descent in descents if descent.found is not None and descent.found.converged}
     if not search.doubts and (not complete or starved - reached or _share(rare, points) > _FEW):
         search.doubts.append(
-            "The search's runs were spent while there may be more ways to fail than it found. Raise the budget."
+            "There may be more ways to fail than the search could find. Raise the budget and `starts`, or use auto."
         )
     search.diagnostics = {
         "derivatives": "autograd" if derivatives.automatic else "differences",
@@ -135,9 +136,14 @@ def _share(some: list[DesignPoint], points: list[DesignPoint]) -> float:
 
 
 def _advance(
-    wave: list[Descent], descents: list[Descent], derivatives: Derivatives, sign: int, last: int
+    wave: list[Descent],
+    descents: list[Descent],
+    derivatives: Derivatives,
+    sign: int,
+    last: int,
+    rng: np.random.Generator,
 ) -> set[CutSet]:
-    """Answer a wave of the descents until all end, or run number `last`. Gives the cut sets of those left short of runs."""
+    """Answer a wave until all end, or until run number `last`. Gives the cut sets of those left short of runs."""
     evaluator = derivatives.evaluator
     running: dict[Descent, Generator[Ask, Any, None]] = {descent: descent.steps() for descent in wave}
     asks = {descent: next(steps) for descent, steps in running.items()}
@@ -155,6 +161,7 @@ def _advance(
         points, clauses = np.array([asks[descent].point for descent in batch]), [d.clauses for d in batch]
         answers: list[Any]
         if gradients:
+            points = points + _NUDGE * rng.standard_normal(points.shape)
             answers = [(sign * values, sign * slopes) for values, slopes in derivatives.linearise(points, clauses)]
         else:
             margins = sign * evaluator.score(points, "training").margins

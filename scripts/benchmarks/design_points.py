@@ -1,0 +1,117 @@
+"""Measure lais, lsis and icered on the examples of the LAIS paper, and on Lorenz-96.
+
+Usage: python scripts/benchmarks/design_points.py [quick] [growth] [plot] [slow] [printed]
+"""
+
+import sys
+import time
+import tracemalloc
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from ode_cases import HARD, shipped
+from study import Case, run_seeds, summarise, table_head, table_row
+
+import mlis
+from mlis.config.examples import examples
+
+SEEDS = range(20)
+BUDGETS = (1000, 2000, 4000, 8000)
+PLOT = Path(__file__).parents[2] / "docs" / "images" / "lais_comparison.png"
+PRINTED = {"name": "lais", "preset": "paper"}
+METHODS: dict[str, Any] = {
+    "lais": "lais",
+    "lais, as printed": PRINTED,
+    "lais, as printed, standard weights": PRINTED | {"weights": "standard"},
+    "lsis": "lsis",
+    "icered": "icered",
+}
+
+
+def quadratic(size: int) -> Case:
+    case = shipped("lais_quadratic", 6.620614e-6, f"inputs.theta.size={size}", f"constants.n={size}")
+    return replace(case, name=f"quadratic, n = {size:,}")
+
+
+def with_code(example: str, truth: float) -> Case:
+    """A case has no folder, so its Python file needs its whole path."""
+    case = shipped(example, truth)
+    model = {"python": str(examples()[example].parent / case.content["model"]["python"])}
+    return replace(case, content={**case.content, "model": model})
+
+
+DIFFUSION = with_code("lais_diffusion", 1.62957e-4)
+TSUNAMIS = [with_code("tsunami_narrow_fault", 5.071e-5), with_code("tsunami_wide_fault", 1.249e-4)]
+LORENZ = [shipped("lorenz96_100", 1.032e-5), shipped("lorenz96_1000", 1.032e-5), *HARD]
+
+
+def errors(cases: list[Case], labels: list[str]) -> None:
+    table_head("Case", "Method", "RMSE", "Bias", "Ok and covered", "Ok and missed", "Runs before sampling", "Seconds")
+    for case in cases:
+        for label in labels:
+            results = run_seeds(case, SEEDS, method=METHODS[label], budget=2000)
+            found = summarise(results, case.truth)
+            spent = np.mean([result.model_runs["training"] + result.model_runs["gradient"] for result in results])
+            seconds = np.median([result.seconds for result in results])
+            shares = f"{found.rmse:.1%}", f"{found.bias:+.1%}", f"{found.honest:.0%}", f"{found.misleading:.0%}"
+            table_row(case.name, label, *shares, f"{spent:.0f}", f"{seconds:.2g}")
+
+
+def growth() -> None:
+    """On the quadratic, whose model costs next to nothing. Memory is what Python and NumPy allocate."""
+    torch.set_num_threads(1)
+    table_head("Inputs", "Processor seconds", "Peak MB")
+    costs = []
+    for size in (100, 1000):
+        problem, seconds, peaks = mlis.load(quadratic(size).content), [], []
+        mlis.estimate(problem, "lais", seed=0)  # the first run pays for imports
+        for seed in SEEDS:
+            started = time.process_time()
+            mlis.estimate(problem, "lais", seed=seed)
+            seconds.append(time.process_time() - started)
+            tracemalloc.start()
+            mlis.estimate(problem, "lais", seed=seed)
+            peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+            tracemalloc.stop()
+        costs.append(np.median([seconds, peaks], axis=1))
+        table_row(f"{size:,}", *(f"{cost:.3g}" for cost in costs[-1]))
+    table_row("ratio", *(f"{ratio:.1f}" for ratio in costs[1] / costs[0]))
+
+
+def plot() -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8.5, 3.8), layout="constrained")
+    table_head("Case", "Method", *(f"{budget:,}" for budget in BUDGETS))
+    for axes, case in zip(figure.subplots(1, 2, sharey=True), (quadratic(334), DIFFUSION), strict=True):
+        for (label, method), marker in zip(METHODS.items(), "osD^v", strict=True):
+            studies = (run_seeds(case, SEEDS, method=method, budget=budget) for budget in BUDGETS)
+            rmses = [100 * summarise(results, case.truth).rmse for results in studies]
+            table_row(case.name, label, *(f"{rmse:.1f}%" for rmse in rmses))
+            axes.loglog(BUDGETS, rmses, marker=marker, label=label)
+        axes.set(title=case.name.removeprefix("lais_"), xlabel="model runs, with gradients and the search")
+        axes.set_xticks(BUDGETS, [f"{budget:,}" for budget in BUDGETS])
+        axes.yaxis.set_major_formatter("{x:g}%")
+        axes.set_yticks([0.5, 1, 2, 5, 10, 20])
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("relative RMSE")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    PLOT.parent.mkdir(exist_ok=True)
+    figure.savefig(PLOT, dpi=100)
+
+
+PARTS = {
+    "quick": lambda: errors([*map(quadratic, (2, 334, 1000)), DIFFUSION], list(METHODS)),
+    "growth": growth,
+    "plot": plot,
+    "slow": lambda: errors([*TSUNAMIS, *LORENZ], ["lais"]),
+    "printed": lambda: errors(TSUNAMIS, ["lais, as printed"]),
+}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
