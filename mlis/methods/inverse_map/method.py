@@ -33,7 +33,7 @@ Keep = Callable[["TrainedMap"], None]
 Work = Callable[[Evaluator, Streams], Estimate]
 
 _PRESETS = {
-    "default": Training(epochs=7, width=64, dropout=0.02, learning_rate=1e-2),
+    "default": Training(epochs=7, width=64, dropout=0.1, learning_rate=1e-2),
     "paper": Training(epochs=500, width=256, dropout=0.1, learning_rate=1e-3),
 }
 
