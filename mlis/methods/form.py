@@ -11,7 +11,7 @@ from mlis.numerics.streams import Streams
 from mlis.runs.evaluator import Evaluator
 from mlis.search.approximation import DEGENERATE, approximation
 from mlis.search.curvature import find_curvatures
-from mlis.settings import Positive
+from mlis.settings import Count, Positive
 
 _PRODUCTS = 12
 _NOTABLE_FACTOR = 1.5
@@ -25,6 +25,7 @@ class Form(DesignPointMethod):
     FEWEST_GRADIENTS: ClassVar[int] = 3
     FEWEST_OTHER_RUNS: ClassVar[int] = 3
 
+    starts: Count = 10
     tolerance: Positive = 1e-3
 
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:

@@ -36,7 +36,7 @@ class DesignPointMethod(GradientMethod):
     SEARCH_SHARE: ClassVar[float] = 0.5
     """The most of the budget that the search may take."""
 
-    starts: Count = 10
+    starts: Count = 16
     tolerance: Positive = 0.02
     """The search ends when its next plain step is this share of β."""
 

@@ -24,6 +24,7 @@ class Sorm(DesignPointMethod):
     name: ClassVar[str] = "sorm"
     FEWEST_OTHER_RUNS: ClassVar[int] = 20
 
+    starts: Count = 10
     tolerance: Positive = 1e-3
     formula: Literal["breitung", "paper"] = "breitung"
     products: Count = 160

@@ -104,6 +104,8 @@ class Descent:
                 self.found = replace(planes, point=self.point + step, converged=True)
                 return
             self.found = replace(planes, point=self.point)
+            if before is None and self.point.any():
+                step = step / 2  # a whole first step tends to leave the start's own basin for the main one
             if (ahead := (yield from self._line_search(planes, rows, step, multipliers))) is None:
                 break
             if np.abs(ahead).max() > _FARTHEST:

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from mlis.search.descent import Ask, Descent, DesignPoint
 
 TYPICAL_STEPS = 6
 
-_PILOT_SPREAD = 2.5
+_FEW_INPUTS = 10
+_SPREADS = (2.5, 1.0, 1.5)
+"""Of the pilot. With few inputs only the first is used. With many, such draws alone lie too far from any mode."""
 _PILOT_PER_START = 6
 _NUDGE = 1e-9
 """Exactly on a kink, autograd averages the two sides, and the corner would pass for smooth."""
@@ -67,7 +70,7 @@ def find_design_points(
         return [Descent(pilot[row], logic.nearest(margins[row]) or cut_sets[0], tolerance) for row in rows]
 
     descents = [Descent(pilot[0], cut_set, tolerance) for cut_set in cut_sets]
-    descents += begun(min(starts - 1, max(room - len(cut_sets), 1)), [])
+    descents += begun(min(starts - 1, max(room // 2 - len(cut_sets), 1)), [])  # half is kept for slow ones
     starved = _advance(descents, descents, derivatives, sign, last, rng)
     points = _distinct(descents)
     # As Good and Turing reasoned, what was found only once shows how much has not been found at all.
@@ -102,7 +105,8 @@ def find_design_points(
 
 def _pilot(evaluator: Evaluator, rng: np.random.Generator, size: int) -> tuple[np.ndarray, Runs]:
     """The origin, and broad draws in opposite pairs."""
-    half = _PILOT_SPREAD * rng.standard_normal((size // 2, evaluator.dimension))
+    spreads = np.resize(_SPREADS if evaluator.dimension > _FEW_INPUTS else _SPREADS[0], (size // 2, 1))
+    half = spreads * rng.standard_normal((size // 2, evaluator.dimension))
     pilot = np.vstack([np.zeros(evaluator.dimension), half, -half])
     return pilot, evaluator.score(pilot, "training", _PATH_POINTS if evaluator.problem.model.horizon else 0)
 
@@ -112,7 +116,7 @@ def _promising(pilot: np.ndarray, runs: Runs, sign: int, known: list[DesignPoint
     order = [row for row in np.argsort(-sign * runs.score) if row and np.isfinite(runs.margins[row]).any()]
     directions = pilot / np.maximum(np.linalg.norm(pilot, axis=1, keepdims=True), 1e-300)
     # Among many inputs all directions differ, and the time of the peak tells more.
-    by_time = pilot.shape[1] > 10 and np.ptp(runs.peak_time) > 0
+    by_time = pilot.shape[1] > _FEW_INPUTS and np.ptp(runs.peak_time) > 0
     unlike: list[int] = []
     for row in order:
         if by_time:
@@ -121,7 +125,13 @@ def _promising(pilot: np.ndarray, runs: Runs, sign: int, known: list[DesignPoint
             alike = directions[unlike] @ directions[row] > 0.85
         if not alike.any() and all(pilot[row] @ point.direction < 0.7 * point.beta for point in known):
             unlike.append(row)
-    return unlike + [row for row in order if row not in unlike]
+    ranked = unlike + [row for row in order if row not in unlike]
+    if not by_time:
+        return ranked
+    # In turn with those, the latest and the earliest peaks of the milder draws.
+    lengths = np.linalg.norm(pilot, axis=1)
+    mild = sorted((row for row in order if lengths[row] <= np.quantile(lengths, 0.7)), key=runs.peak_time.__getitem__)
+    return list(dict.fromkeys([*chain.from_iterable(zip(ranked, mild[::-1], mild, strict=False)), *ranked]))
 
 
 def _is_near(point: DesignPoint, other: np.ndarray) -> bool:
