@@ -95,13 +95,10 @@ class Icered(GradientMethod):
         if count < 1:
             return None
         rows, repeats = np.unique(resample(weights, count, rng), return_counts=True)
-        scores, slopes = map(
-            np.concatenate, zip(*derivatives.linearise(points[rows], [[SCORE]] * len(rows)), strict=True)
-        )
+        found = derivatives.linearise(points[rows], [[SCORE]] * len(rows))
+        scores, slopes = (np.nan_to_num(np.concatenate(part), posinf=0, neginf=0) for part in zip(*found, strict=True))
         factors = np.sqrt(repeats / count) * 2 / softness * special.expit(-2 * scores / softness)
-        _, roots, axes = np.linalg.svd(
-            np.nan_to_num(factors[:, None] * slopes, posinf=0, neginf=0), full_matrices=False
-        )
+        _, roots, axes = np.linalg.svd((factors[:, None] * slopes).clip(-1e100, 1e100), full_matrices=False)
         if not roots[0] > 0:
             return None
         left_out = np.cumsum(roots[::-1] ** 2)[::-1] / 2  # bounds the divergence that the reduction costs

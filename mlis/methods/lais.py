@@ -116,6 +116,11 @@ class Lais(DesignPointMethod):
         estimate.modes = modes_of(search.points, seconds)
         estimate.diagnostics["rank"] = rank
         estimate.doubts += doubts_about_spread(curvatures[:1], "the default preset")
+        # Weighing draws by a Gaussian fitted to them costs about one effective failure for each parameter.
+        if (error := estimate.reading.relative_error) and rank * (rank + 3) / 2 > 2 * error * pool.effective_failures:
+            estimate.doubts.append(
+                "The fit has too many parameters for its draws, so the answer is low. Use the default."
+            )
         if estimate.modes[0].share < 0.98:
             estimate.doubts.append("There are several design points, and the paper preset uses one. Use the default.")
         return estimate

@@ -133,7 +133,7 @@ class Derivatives:
         if self.evaluator.remaining < _CHECK_COST:
             return False
         order = np.arange(1.0, self.evaluator.dimension + 1)
-        point, direction = 0.3 * np.sin(order), np.cos(order * order)  # clear of kinks on axes and diagonals
+        point, direction = 0.8 * np.sin(order), np.cos(order * order)  # clear of kinks on axes and diagonals
         try:
             ((_, slopes),) = self._backwards(point[None], [[SCORE]])
         except RuntimeError:  # such as a write into a tensor that the backward pass needs

@@ -66,7 +66,8 @@ class DesignPoint:
 
 def tangent(point: np.ndarray, clauses: np.ndarray, margins: np.ndarray, gradients: np.ndarray) -> DesignPoint | None:
     """The design point of the margins' linearisation at `point`, if it has one."""
-    slopes = np.linalg.norm(gradients, axis=1)
+    with np.errstate(over="ignore"):
+        slopes = np.linalg.norm(gradients, axis=1)
     flat = slopes < 1e-12 * np.abs(margins) + 1e-150
     if not np.isfinite([margins, slopes]).all() or flat.all() or (margins[flat] < 0).any():
         return None

@@ -1,0 +1,180 @@
+"""The sampling methods that follow gradients: lais, lsis, line-sampling and icered."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import mlis
+from mlis.proposals.patches import DEFENDED, as_mixture, beyond_planes
+
+TAIL = stats.norm.sf
+SAMPLERS = ["lais", "lsis", "line-sampling", "icered"]
+PAPER = {"name": "lais", "preset": "paper"}
+
+
+def normals(size, model, event):
+    model = {"expression": model} if isinstance(model, str) else model
+    return mlis.Problem(inputs={"x": mlis.Normal(mean=0, std=1, size=size)}, model=model, event=event)
+
+
+def arc(x):
+    """The highest of many unit projections along a curve: a ridge with one design point, as a wave's peak has."""
+    angles = torch.linspace(-1.5, 1.5, 61, dtype=x.dtype)
+    return (x[:, :2] @ torch.stack([angles.cos(), angles.sin()]) / (1 + 0.02 * angles**2)).amax(1)
+
+
+def arc_probability(level):
+    angles = torch.linspace(-math.pi, math.pi, 20_001, dtype=torch.float64)[1:]
+    reach = arc(torch.stack([angles.cos(), angles.sin()], 1)).clamp(min=1e-3)
+    return float(torch.exp(-0.5 * (level / reach) ** 2).mean())
+
+
+QUADRATIC = normals(20, "sum(x)/sqrt(20) - 1.25*(x[0] - x[1])^2", "y >= 4"), 6.620614e-6
+SADDLE = normals(2, "x[0]*x[1]", "y >= 9"), 1.54329e-5
+RIDGE = normals(12, arc, "y >= 4"), arc_probability(4)
+
+
+@pytest.mark.parametrize(
+    ("method", "case", "rmse"),
+    [
+        ("lais", QUADRATIC, 0.035),
+        ("lais", RIDGE, 0.06),
+        (PAPER, QUADRATIC, 0.04),
+        ("lsis", SADDLE, 0.05),
+        ("line-sampling", SADDLE, 0.05),
+        ("icered", QUADRATIC, 0.15),
+    ],
+    ids=["lais", "lais on a ridge", "lais as printed", "lsis", "line-sampling", "icered"],
+)
+def test_unbiased_and_honest(method, case, rmse):
+    problem, exact = case
+    results = [mlis.estimate(problem, method, seed=seed) for seed in range(40)]
+    ratios = np.array([result.probability / exact for result in results])
+    covered = sum(r.status == "ok" and r.interval[0] <= exact <= r.interval[1] for r in results)
+    known_bias = 0.01 if method is PAPER else 0  # of mixture weights on adapted proposals
+
+    assert np.sqrt(np.mean((ratios - 1) ** 2)) < rmse
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + known_bias
+    assert covered >= stats.binom.ppf(1e-3, len(results), 0.95)
+    assert np.median([r.interval[1] - r.interval[0] for r in results]) / exact < 8 * ratios.std()
+
+
+@pytest.mark.parametrize("method", ["lais", "line-sampling"])
+@pytest.mark.parametrize(
+    ("event", "exact"),
+    [
+        ("y >= 30.2", TAIL(30.2)),
+        ("3.9 < y < 3.93", TAIL(3.9) - TAIL(3.93)),
+        ("y >= 3 + 3*x[1] and y >= 3 - 3*x[1]", 1.00894e-4),
+        ("4e7*y > 1.48e8 or 0.001*x[1] > 0.004", 1 - (1 - TAIL(3.7)) * (1 - TAIL(4))),
+        ("y >= -1 and x[1] >= -2", TAIL(-1) * TAIL(-2)),
+    ],
+    ids=["1e-200", "band", "wedge", "series", "mean fails"],
+)
+def test_awkward_events(method, event, exact):
+    result = mlis.estimate(normals(8, "x[0]", event), method, seed=0)
+    assert result.status == "ok"
+    assert abs(result.probability / exact - 1) < 4 * result.relative_error < 0.6
+
+
+@pytest.mark.parametrize("method", [PAPER, "lsis", "line-sampling"])
+def test_what_cannot_follow_a_ridge_says_so(method):
+    problem = normals(12, "x[0] + 0.1*x[1]^2", "y >= 4")
+    result = mlis.estimate(problem, method, seed=0)
+    assert result.status == "unreliable"
+    assert any("bends towards the origin" in warning for warning in result.warnings)
+
+
+def test_the_paper_preset_doubts_a_second_design_point_and_the_default_reports_both():
+    assert mlis.estimate(SADDLE[0], PAPER, seed=0).status == "unreliable"
+    modes = mlis.estimate(SADDLE[0], "lais", seed=0).modes
+    assert [mode["share"] for mode in modes] == pytest.approx([0.5, 0.5], abs=0.15)
+    assert sorted(mode["point"]["x"][0] for mode in modes) == pytest.approx([-3, 3], abs=0.1)
+
+
+@pytest.mark.parametrize(("epsilon", "rank"), [(0.1, 1), (0.075, 3), (0.065, 5)])
+def test_the_rank_follows_the_papers_rule(epsilon, rank):
+    result = mlis.estimate(mlis.load("lais_diffusion"), PAPER | {"epsilon": epsilon}, seed=0)
+    assert result.diagnostics["rank"] == rank
+
+
+@pytest.mark.parametrize(
+    "method",
+    [{"name": "lais", "proposal": "flow"}, {"name": "lais", "weights": "standard"}, PAPER | {"weights": "standard"}],
+)
+def test_other_settings_of_lais(method):
+    result = mlis.estimate(QUADRATIC[0], method, seed=0)
+    assert abs(result.probability / QUADRATIC[1] - 1) < 4 * result.relative_error < 0.5
+
+
+@pytest.mark.parametrize("method", [*SAMPLERS, PAPER, "form", "sorm"])
+@pytest.mark.parametrize("arrays", ["torch", "numpy"])
+def test_every_run_is_counted_and_the_seed_decides_the_result(method, arrays):
+    seen = []
+
+    def model(x):
+        seen.append(len(x))
+        return x[:, 0] - 0.2 * x[:, 1] ** 2
+
+    problem = normals(3, {"python": model, "arrays": arrays}, "y >= 3")
+    result = mlis.estimate(problem, method, budget=601, seed=1)
+    runs = result.model_runs
+    assert sum(seen) + runs["gradient"] == runs["total"] <= 601
+    assert (runs["gradient"] > 0) == (arrays == "torch")
+    assert mlis.estimate(problem, method, budget=601, seed=1).probability == result.probability
+
+
+@pytest.mark.parametrize("method", [*SAMPLERS, "form", "sorm"])
+def test_refusals_come_before_any_run_and_name_a_way_out(method):
+    def model(x):
+        raise AssertionError
+
+    counts = mlis.Problem(inputs={"x": mlis.Poisson(mu=3)}, model=model, event="y >= 12")
+    with pytest.raises(mlis.InputError, match=r"discrete input has none: x\. Use auto"):
+        mlis.estimate(counts, method)
+    with pytest.raises(mlis.InputError, match=r"takes 1,001 runs.*auto"):
+        mlis.estimate(normals(1000, {"python": model, "arrays": "numpy"}, "y >= 4"), method)
+
+
+@pytest.mark.parametrize("method", [*SAMPLERS, "form", "sorm"])
+def test_a_hidden_black_box_with_too_few_runs_is_unreliable_and_within_its_budget(method):
+    result = mlis.estimate(normals(700, lambda x: x.detach()[:, 0], "y >= 5"), method, budget=500, seed=0)
+    assert result.status in ("unreliable", "not-reached")
+    assert result.model_runs["total"] <= 500
+
+
+def test_crashes_by_the_design_point_leave_two_bounds():
+    result = mlis.estimate(normals(2, "x[0] + 0*sqrt(4.2 - x[0])", "y >= 4"), "lais", seed=0)
+    assert result.status == "bounded"
+    assert result.interval[0] < TAIL(4) - TAIL(4.2) < TAIL(4) < result.interval[1] < 1.2 * TAIL(4)
+
+
+def test_lais_on_an_ode():
+    result = mlis.estimate(mlis.load("lotka_volterra"), {"name": "lais", "starts": 2}, seed=0)
+    assert result.status == "ok"
+    assert result.probability == pytest.approx(3.2771e-5, rel=0.05)
+    assert result.design_point == pytest.approx({"prey0": 11.7, "predator0": 13.2}, abs=0.1)
+
+
+def test_a_patch_has_the_moments_of_the_cut_prior_and_its_mixture_is_a_density():
+    axes = np.eye(5)
+    patch = beyond_planes(axes[:2], np.array([3.0, 1.0]), axes[2:3], np.array([2.0]))
+    cut = stats.truncnorm([3, 1], np.inf)
+    assert patch.centre == pytest.approx([*cut.mean(), 0, 0, 0], abs=1e-4)
+    assert np.diag(patch.axes @ patch.covariance @ patch.axes.T) == pytest.approx([*cut.var(), 2, 0, 0], abs=1e-4)
+
+    mixture = as_mixture([patch, beyond_planes(axes[3:4], np.array([3.0]), axes[:0], np.empty(0))], DEFENDED)
+    points = mixture.sample(2**16, np.random.default_rng(0), even=True)
+    assert np.mean(np.exp(-mixture.log_ratio(points)) * (points[:, 3] > 3)) == pytest.approx(TAIL(3), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("example", "expected"),
+    [("tsunami_narrow_fault", [1.011657, 0.3707389]), ("tsunami_wide_fault", [0.9869933, 0.2784415])],
+)
+def test_the_tsunamis_give_their_reference_heights(example, expected):
+    slips = math.sqrt(10) * np.outer([1, -1], np.ones(20))
+    assert mlis.load(example).evaluate({"slip": slips})["y"].tolist() == pytest.approx(expected, rel=1e-6)
