@@ -13,14 +13,16 @@ _LINEARISATION_ERROR = 0.3
 """No slope is trusted more closely than this share of itself."""
 _LEVEL_NOISE = 0.7
 """In units of the usual overshoot of a failure."""
+_LOOSEST = 1 / 30
+"""The most noise, as a share of the median path's distance from the level. A steep front would suggest more."""
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Observation i says that the score is 0 at its time, with its slope."""
+    """Observation i says that the highest score in its window of time is 0, with its slope."""
 
-    moments: np.ndarray
-    """(observation,): places on the grid of recorded times."""
+    windows: np.ndarray
+    """(observation, 2): the first and last place on the grid of recorded times. A crossing's is one instant."""
     slopes: np.ndarray
     precisions: np.ndarray
     """(observation, 2): one over the deviation of the score, and of its slope. At 0, any slope will do."""
@@ -30,7 +32,8 @@ class Observations:
         """Half from Rice's density, and half as scouts, which have no slope.
 
         Rice's density is that of the linearised system, so it can all but rule out the times that matter, and
-        it knows nothing of paths that start above the level. The scouts spread over the horizon from time 0.
+        it knows nothing of paths that start above the level. Scouts take the peak of a whole window, so
+        they can follow one that the inputs move in time.
         """
         pairs, scouts = rice.sample(rng), count // 2
         places = (np.arange(count - scouts) + 0.5) / (count - scouts)
@@ -39,22 +42,23 @@ class Observations:
         spreads = np.hypot(1 / slopes, 1 / np.interp(times, rice.times, rice.slope_std)) ** -1
         slope_precisions = 1 / np.maximum(spreads, _LINEARISATION_ERROR * slopes)
 
-        moments = np.round(np.concatenate([times, _scouted_times(rice, scouts)]) * _LAST).astype(int)
-        mean, std = (np.interp(moments / _LAST, rice.times, curve) for curve in (rice.mean, rice.std))
+        mean, std = (np.interp(times, rice.times, curve) for curve in (rice.mean, rice.std))
         # Beyond a level that is β deviations away, the density falls e-fold in 1/β of one.
         level_precisions = (-mean / std).clip(1, 8) / std / _LEVEL_NOISE
-        unused = (0, scouts)
-        return cls(
-            moments, np.pad(slopes, unused), np.column_stack([level_precisions, np.pad(slope_precisions, unused)])
-        )
+
+        none = (0, scouts)
+        precisions = np.column_stack([np.pad(level_precisions, none), np.pad(slope_precisions, none)])
+        precisions[:, 0] = precisions[:, 0].clip(min=1 / (_LOOSEST * -rice.mean.max()))
+        windows = np.vstack([np.column_stack([times, times]), _scouted_windows(scouts)])
+        return cls(np.round(windows * _LAST).astype(int), np.pad(slopes, none), precisions)
 
     def __len__(self) -> int:
-        return len(self.moments)
+        return len(self.windows)
 
     def misfits(self, evaluator: Evaluator, points: np.ndarray, which: np.ndarray) -> np.ndarray:
         """Γ^(-1/2) (G(point) - observation), for each point and its own observation. A crash gives NaN."""
         paths = evaluator.score(points, "training", PATH_POINTS).path
-        seen = _score_and_slope(np.where(np.isfinite(paths), paths, np.nan), self.moments[which])
+        seen = _score_and_slope(np.where(np.isfinite(paths), paths, np.nan), self.windows[which])
         seen[:, 1] -= self.slopes[which]
         return seen * self.precisions[which]
 
@@ -64,8 +68,10 @@ class Observations:
         if dimension <= FULL_SPACE_DIMENSION:
             return np.eye(dimension)
         from_rice = self.precisions[:, 1] > 0
+        nearness = np.interp(np.linspace(0, 1, PATH_POINTS), rice.times, rice.mean / rice.std)
+        own = _highest(np.broadcast_to(nearness, (len(self), PATH_POINTS)), self.windows)
         # What moved the path earlier is also what bends its response later, so every earlier time counts a little.
-        moments = np.concatenate([self.moments, np.arange(0, self.moments[from_rice].max(), 8)])
+        moments = np.concatenate([own, np.arange(0, own[from_rice].max(), 8)])
         strengths = np.pad(np.where(from_rice, 1, 0.1), (0, len(moments) - len(self)), constant_values=0.1)
         gradients = rice.sensitivities[:, moments]
         gradients = gradients * strengths / np.linalg.norm(gradients, axis=0).clip(min=1e-300)
@@ -73,17 +79,19 @@ class Observations:
         return axes[:, : np.clip((sizes > 1e-4 * sizes[0]).sum(), 1, FULL_SPACE_DIMENSION)]
 
 
-def _scouted_times(rice: RiceDensity, count: int) -> np.ndarray:
-    """Time 0, the linearised system's nearest approaches to the level, and then whatever lies furthest from them."""
-    nearness = np.pad(rice.mean / rice.std, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((nearness[1:-1] > nearness[:-2]) & (nearness[1:-1] >= nearness[2:]))
-    times = [0.0, *rice.times[peaks[np.argsort(-nearness[peaks + 1])][: count // 2]]]
-    while len(times) < count:
-        times.append(rice.times[np.abs(rice.times[:, None] - times).min(1).argmax()])
-    return np.array(times[:count])
+def _scouted_windows(count: int) -> np.ndarray:
+    """Time 0, the whole horizon, and equal parts of it."""
+    edges = np.linspace(0, 1, max(count - 1, 1))
+    return np.vstack([[0, 0], [0, 1], np.column_stack([edges[:-1], edges[1:]])])[:count]
 
 
-def _score_and_slope(paths: np.ndarray, moments: np.ndarray) -> np.ndarray:
+def _highest(paths: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    places = np.arange(PATH_POINTS)
+    return np.where((windows[:, :1] <= places) & (places <= windows[:, 1:]), paths, -np.inf).argmax(1)
+
+
+def _score_and_slope(paths: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    moments = _highest(paths, windows)
     rows, before, after = np.arange(len(paths)), (moments - 1).clip(min=0), (moments + 1).clip(max=_LAST)
     slopes = (paths[rows, after] - paths[rows, before]) * _LAST / (after - before)
     return np.column_stack([paths[rows, moments], slopes])

@@ -13,7 +13,7 @@ Misfits = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From points (batch, rank) and the numbers of their observations to whitened misfits (batch, 2)."""
 
 _NUDGE = 0.01
-_FIRST_REACH = 2.0
+_LONGEST_STEP = 2.0
 _SETTLED = 0.05
 _FURTHEST = 37.0
 _NEGLIGIBLE = 1e-4
@@ -40,7 +40,7 @@ def laplace(misfits: Misfits, count: int, rank: int, allowance: int) -> Preimage
     It spends at most `allowance` runs, and leaves out observations that only very unlikely inputs explain.
     """
     points, trials = np.zeros((2, count, rank))
-    costs, reach = np.full(count, np.inf), np.full(count, _FIRST_REACH / 2)
+    costs, reach = np.full(count, np.inf), np.full(count, _LONGEST_STEP)
     residuals, jacobians = np.zeros((count, 2)), np.zeros((count, 2, rank))
     live = np.arange(count)
     while len(live) and (allowance := allowance - len(live) * (rank + 1)) >= 0:
@@ -49,6 +49,7 @@ def laplace(misfits: Misfits, count: int, rank: int, allowance: int) -> Preimage
         better = (cost < costs[live]) & np.isfinite(jacobian).all((1, 2))
         moved = live[better]
         reach[live] = np.where(better, 2 * reach[live], np.linalg.norm(trials - points, axis=1)[live] / 3)
+        reach = reach.clip(max=_LONGEST_STEP)
         points[moved], costs[moved] = trials[moved], cost[better]
         residuals[moved], jacobians[moved] = residual[better], jacobian[better]
 

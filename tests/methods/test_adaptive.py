@@ -97,6 +97,19 @@ def test_preimages_find_paths_that_start_above_the_level_among_many_inputs():
     assert abs(result.probability / TAIL - 1) < 4 * result.relative_error < 0.2
 
 
+def test_preimages_follow_a_peak_that_the_inputs_move_in_time():
+    inputs = {
+        "x0": mlis.Normal(mean=1, std=0.3),
+        "v0": mlis.Uniform(low=-1, high=1),
+        "mu": mlis.LogNormal(mean=1, std=0.2),
+    }
+    van_der_pol = {"x": {"start": "x0", "rate": "v"}, "v": {"start": "v0", "rate": "mu*(1 - x^2)*v - x"}}
+    problem = mlis.Problem(inputs=inputs, model={"ode": van_der_pol, "horizon": 8}, event="peak(v) >= 5.2")
+    result = mlis.estimate(problem, LAPLACE, budget=6000, seed=0)
+    assert result.status == "ok"
+    assert result.probability / 2.892e-9 == pytest.approx(1, abs=0.05)  # from scripts/benchmarks/ode_references.py
+
+
 @pytest.mark.parametrize("method", ["cross-entropy", FLOW, LAPLACE, MCMC])
 def test_an_impossible_event_is_not_reached(method):
     model = {"ode": {"x": {"start": "tanh(u)", "rate": "-x"}}, "horizon": 1}
