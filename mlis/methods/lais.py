@@ -15,7 +15,7 @@ from mlis.numerics.streams import Streams
 from mlis.numerics.weights import normalised
 from mlis.problem.problem import Problem
 from mlis.proposals.patches import AS_FITTED, DEFENDED, EXPLORING, Patch, as_mixture, refitted
-from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.proposals.proposal import Proposal
 from mlis.runs.derivatives import Derivatives
 from mlis.runs.evaluator import Evaluator
 from mlis.search.cover import modes_of, patch_at, tangent_patches, tangents_at
@@ -52,11 +52,8 @@ class Lais(DesignPointMethod):
 
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
         derivatives, search = self._search(evaluator, streams)
-        if search.sign < 0 or not search.points:  # the origin is the likeliest failure, or nothing better is known
-            estimate = sample_and_weigh(
-                evaluator, StandardNormal(evaluator.dimension), streams("sampling"), "independent"
-            )
-            return search.noted(estimate)
+        if search.sign < 0 or not search.points:
+            return self._plainly(evaluator, search, streams)
         products = self.products or (60 if self.preset == "paper" else 12)
         curvatures = find_curvatures(derivatives, search, streams("lanczos"), products, evaluator.remaining // 5)
         adapt = self._as_printed if self.preset == "paper" else self._adapt

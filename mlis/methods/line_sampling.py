@@ -8,14 +8,12 @@ from scipy import special
 
 from mlis.estimation.estimate import Estimate
 from mlis.estimation.pool import tallied
-from mlis.estimation.sampling import sample_and_weigh
 from mlis.methods.searching import DesignPointMethod
 from mlis.numerics.intervals import Reading
 from mlis.numerics.streams import Streams
 from mlis.numerics.tally import Tally
 from mlis.numerics.weights import resample
 from mlis.proposals.patches import shares_of
-from mlis.proposals.proposal import StandardNormal
 from mlis.runs.evaluator import Evaluator
 from mlis.search.cover import modes_of, patch_at
 from mlis.search.crossings import MOST_STEPS, find_crossings
@@ -36,14 +34,13 @@ class LineSampling(DesignPointMethod):
 
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
         derivatives, search = self._search(evaluator, streams)
-        rng = streams("sampling")
         if not search.points or not search.points[0].converged or evaluator.remaining < 50:
-            return search.noted(sample_and_weigh(evaluator, StandardNormal(evaluator.dimension), rng, "independent"))
+            return self._plainly(evaluator, search, streams)
         curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, evaluator.remaining // 10)
         patches = [patch_at(*pair, 0.1) for pair in zip(search.points, curvatures, strict=True)]
         shares = 0.9 * shares_of(patches) + 0.1 / len(patches)
 
-        tally, unsettled = Tally(), 0
+        tally, unsettled, rng = Tally(), 0, streams("sampling")
         while (count := min(evaluator.remaining // (MOST_STEPS + 1), evaluator.chunk)) >= _FEWEST_LINES:
             picks = resample(shares, count, rng)
             log_masses, settled = _along_lines(evaluator, search, picks, rng)

@@ -10,7 +10,6 @@ from mlis.estimation.sampling import sample_and_weigh
 from mlis.methods.searching import DesignPointMethod
 from mlis.numerics.streams import Streams
 from mlis.proposals.patches import AS_FITTED, as_mixture
-from mlis.proposals.proposal import StandardNormal
 from mlis.runs.evaluator import Evaluator
 from mlis.search.cover import modes_of, patch_at
 from mlis.search.curvature import doubts_about_spread, find_curvatures
@@ -26,9 +25,8 @@ class Lsis(DesignPointMethod):
 
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
         derivatives, search = self._search(evaluator, streams)
-        if search.sign < 0 or not search.points:  # the origin is the likeliest failure, or nothing better is known
-            plain = StandardNormal(evaluator.dimension)
-            return search.noted(sample_and_weigh(evaluator, plain, streams("sampling"), "independent"))
+        if search.sign < 0 or not search.points:
+            return self._plainly(evaluator, search, streams)
         # Curvature shapes no Gaussian here. It sets their shares, and the directions in which draws are even.
         curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, evaluator.remaining // 10)
         patches = [patch_at(*pair, _EPSILON) for pair in zip(search.points, curvatures, strict=True)]

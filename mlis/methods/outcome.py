@@ -34,8 +34,9 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
             f"No failure was seen in {evaluator.used:,} runs. The event is impossible, or too rare for them."
         )
     if counts["crashed"] and estimate.approximate:
-        # A formula cannot weigh them, and that matters unless they count as safe.
-        (warnings if evaluator.problem.on_crash == "safe" else doubts).append(
+        # A formula cannot weigh them. That matters if they are about as likely as the failures.
+        beta = np.linalg.norm(estimate.modes[0].point) if estimate.modes else np.inf
+        (doubts if evaluator.problem.on_crash != "safe" and evaluator.nearest_crash < beta + 1.5 else warnings).append(
             f"{counts['crashed']:,} of {evaluator.used:,} model runs crashed, and the approximation leaves out the "
             f"region where they do. A sampling method can bound it. The first: {evaluator.fault}"
         )

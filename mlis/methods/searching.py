@@ -3,9 +3,13 @@
 from typing import ClassVar
 
 from mlis.errors import InputError
+from mlis.estimation.diagnostics import FEWEST_EFFECTIVE
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.sampling import sample_and_weigh
 from mlis.methods.method import Method
 from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
+from mlis.proposals.proposal import StandardNormal
 from mlis.runs.derivatives import STEP, Derivatives, gradient_cost
 from mlis.runs.evaluator import Evaluator
 from mlis.search.design_points import TYPICAL_STEPS, Search, find_design_points
@@ -44,3 +48,11 @@ class DesignPointMethod(GradientMethod):
         derivatives = Derivatives(evaluator, self.step)
         allowance = int(self.SEARCH_SHARE * evaluator.budget)
         return derivatives, find_design_points(derivatives, streams("starts"), self.starts, self.tolerance, allowance)
+
+    def _plainly(self, evaluator: Evaluator, search: Search, streams: Streams) -> Estimate:
+        """Draws from the inputs' own law, for when the origin fails or the search gives nothing to go by."""
+        plain = StandardNormal(evaluator.dimension)
+        estimate = search.noted(sample_and_weigh(evaluator, plain, streams("sampling"), "independent"))
+        if estimate.diagnostics["failures"] >= FEWEST_EFFECTIVE:  # then the answer owes nothing to the search
+            estimate.doubts, estimate.warnings = [], estimate.doubts
+        return estimate

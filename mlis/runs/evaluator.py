@@ -38,6 +38,8 @@ class Evaluator:
         self.counts: Counter[str] = Counter()
         self.fault: str | None = None
         """What went wrong with the first run that crashed."""
+        self.nearest_crash = np.inf
+        """The least distance from the origin at which a run crashed."""
         self.failures = np.empty((0, self.dimension))
         """The latest few points that were in the event."""
         self._scales: Tensor | None = None
@@ -94,13 +96,15 @@ class Evaluator:
         path, peak_time = self._path(values, outputs, verdict, score, path_points)
         failed = verdict.in_event | (crashed & (policy != "safe"))
         self.counts["failed"] += int(failed.sum())
-        self._keep_failures(points, verdict.in_event)
+        self._remember(points, verdict)
         margins = torch.where(crashed, torch.nan, margins).T
         parts = score, failed, crashed & (policy == "bound"), path, peak_time, margins
         return Runs(*(part.cpu().numpy() for part in parts))
 
-    def _keep_failures(self, points: np.ndarray, in_event: Tensor) -> None:
-        if len(rows := np.flatnonzero(in_event.cpu().numpy())):
+    def _remember(self, points: np.ndarray, verdict: Verdict) -> None:
+        if len(rows := np.flatnonzero(verdict.crashed.cpu().numpy())):
+            self.nearest_crash = min(self.nearest_crash, float(np.linalg.norm(points[rows], axis=1).min()))
+        if len(rows := np.flatnonzero(verdict.in_event.cpu().numpy())):
             kept = min(_KEPT_FAILURES, self.chunk)
             self.failures = np.concatenate([self.failures, points[rows[-kept:]]])[-kept:]
 

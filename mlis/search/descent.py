@@ -195,8 +195,9 @@ class Descent:
                 inside = np.abs(latest.normals @ point - latest.offsets).min() > 10 * self._tolerance
                 kept = (multipliers > 0) | ~np.isin(clauses, clauses[multipliers > 0])
                 kept[: -len(latest.clauses)] &= multipliers[: -len(latest.clauses)] > 0
-                parts = (part[kept] for part in (clauses, normals, offsets, slopes, multipliers))
-                self.found = self.found if inside else DesignPoint(ahead, *parts, latest.gap, True)
+                if not inside:
+                    planes = clauses[kept], normals[kept], offsets[kept], slopes[kept]
+                    self.found = DesignPoint(ahead, *planes, multipliers[kept], latest.gap, converged=True)
                 return
             self.point = point = ahead
 

@@ -2,30 +2,25 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from mlis.estimation.estimate import Estimate
-from mlis.runs.batch import Runs
 from mlis.runs.derivatives import Derivatives
-from mlis.runs.evaluator import Evaluator
 from mlis.search.cut_sets import CutSet, Logic
 from mlis.search.descent import Ask, Descent, DesignPoint
+from mlis.search.starts import draw_pilot, promising
 
 TYPICAL_STEPS = 6
 
-_FEW_INPUTS = 10
-_SPREADS = (2.5, 1.0, 1.5)
-"""Of the pilot. With few inputs only the first is used. With many, such draws alone lie too far from any mode."""
 _PILOT_PER_START = 6
 _NUDGE = 1e-9
 """Exactly on a kink, autograd averages the two sides, and the corner would pass for smooth."""
-_PATH_POINTS = 32
 _SAME_POINT = 0.5
 _SAME_REGION = 1.5
 _FEW = 0.05
+"""The share of the probability that the search may leave unfound."""
 _MOST_WAVES = 8
 _NEGLIGIBLE = 10.0
 """A design point whose log-density is this far below the best one's is left out."""
@@ -59,14 +54,14 @@ def find_design_points(
     """
     evaluator = derivatives.evaluator
     last = evaluator.used + allowance
-    pilot, runs = _pilot(evaluator, rng, min(_PILOT_PER_START * (starts - 1), allowance // 4))
+    pilot, runs = draw_pilot(evaluator, rng, min(_PILOT_PER_START * (starts - 1), allowance // 4))
     sign = -1 if runs.failed[0] and np.isfinite(runs.margins[0]).any() else 1
     logic, each = Logic(evaluator.problem.event, sign), TYPICAL_STEPS * (derivatives.cost() + 1)
     room = max(1, (last - evaluator.used) // each)
     cut_sets, complete = logic.cut_sets(np.nan_to_num(sign * runs.margins[0], nan=-np.inf), 2 * room)
 
     def begun(count: int, known: list[DesignPoint]) -> list[Descent]:
-        margins, rows = np.nan_to_num(sign * runs.margins, nan=-np.inf), _promising(pilot, runs, sign, known)[:count]
+        margins, rows = np.nan_to_num(sign * runs.margins, nan=-np.inf), promising(pilot, runs, sign, known)[:count]
         return [Descent(pilot[row], logic.nearest(margins[row]) or cut_sets[0], tolerance) for row in rows]
 
     descents = [Descent(pilot[0], cut_set, tolerance) for cut_set in cut_sets]
@@ -81,7 +76,7 @@ def find_design_points(
         count = min(starts, (last - evaluator.used) // (each + _PILOT_PER_START))
         if _share(rare, points) <= _FEW or count < 2:
             break
-        pilot, runs = _pilot(evaluator, rng, _PILOT_PER_START * count)
+        pilot, runs = draw_pilot(evaluator, rng, _PILOT_PER_START * count)
         descents += (wave := begun(count, points))
         starved |= _advance(wave, descents, derivatives, sign, last, rng)
         known, points = points, _distinct(descents)
@@ -101,37 +96,6 @@ def find_design_points(
         "betas": [sign * point.beta for point in points],
     }
     return search
-
-
-def _pilot(evaluator: Evaluator, rng: np.random.Generator, size: int) -> tuple[np.ndarray, Runs]:
-    """The origin, and broad draws in opposite pairs."""
-    spreads = np.resize(_SPREADS if evaluator.dimension > _FEW_INPUTS else _SPREADS[0], (size // 2, 1))
-    half = spreads * rng.standard_normal((size // 2, evaluator.dimension))
-    pilot = np.vstack([np.zeros(evaluator.dimension), half, -half])
-    return pilot, evaluator.score(pilot, "training", _PATH_POINTS if evaluator.problem.model.horizon else 0)
-
-
-def _promising(pilot: np.ndarray, runs: Runs, sign: int, known: list[DesignPoint]) -> list[int]:
-    """Rows of the pilot, the highest first. Those like an earlier one, or well towards a known point, come last."""
-    order = [row for row in np.argsort(-sign * runs.score) if row and np.isfinite(runs.margins[row]).any()]
-    directions = pilot / np.maximum(np.linalg.norm(pilot, axis=1, keepdims=True), 1e-300)
-    # Among many inputs all directions differ, and the time of the peak tells more.
-    by_time = pilot.shape[1] > _FEW_INPUTS and np.ptp(runs.peak_time) > 0
-    unlike: list[int] = []
-    for row in order:
-        if by_time:
-            alike = np.abs(runs.peak_time[unlike] - runs.peak_time[row]) < 0.02
-        else:
-            alike = directions[unlike] @ directions[row] > 0.85
-        if not alike.any() and all(pilot[row] @ point.direction < 0.7 * point.beta for point in known):
-            unlike.append(row)
-    ranked = unlike + [row for row in order if row not in unlike]
-    if not by_time:
-        return ranked
-    # In turn with those, the latest and the earliest peaks of the milder draws.
-    lengths = np.linalg.norm(pilot, axis=1)
-    mild = sorted((row for row in order if lengths[row] <= np.quantile(lengths, 0.7)), key=runs.peak_time.__getitem__)
-    return list(dict.fromkeys([*chain.from_iterable(zip(ranked, mild[::-1], mild, strict=False)), *ranked]))
 
 
 def _is_near(point: DesignPoint, other: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """Measure lais, lsis and icered on the examples of the LAIS paper, and on Lorenz-96.
 
-Usage: python scripts/benchmarks/design_points.py [quick] [growth] [plot] [slow] [printed]
+Usage: python scripts/benchmarks/design_points.py [quick] [growth] [plot] [slow] [wide]
 """
 
 import sys
@@ -48,11 +48,11 @@ TSUNAMIS = [with_code("tsunami_narrow_fault", 5.071e-5), with_code("tsunami_wide
 LORENZ = [shipped("lorenz96_100", 1.032e-5), shipped("lorenz96_1000", 1.032e-5), *HARD]
 
 
-def errors(cases: list[Case], labels: list[str]) -> None:
+def errors(cases: list[Case], labels: list[str], seeds: range = SEEDS) -> None:
     table_head("Case", "Method", "RMSE", "Bias", "Ok and covered", "Ok and missed", "Runs before sampling", "Seconds")
     for case in cases:
         for label in labels:
-            results = run_seeds(case, SEEDS, method=METHODS[label], budget=2000)
+            results = run_seeds(case, seeds, method=METHODS[label], budget=2000)
             found = summarise(results, case.truth)
             spent = np.mean([result.model_runs["training"] + result.model_runs["gradient"] for result in results])
             seconds = np.median([result.seconds for result in results])
@@ -109,7 +109,7 @@ PARTS = {
     "growth": growth,
     "plot": plot,
     "slow": lambda: errors([*TSUNAMIS, *LORENZ], ["lais"]),
-    "printed": lambda: errors(TSUNAMIS, ["lais, as printed"]),
+    "wide": lambda: errors(TSUNAMIS[1:], ["lais"], range(20, 50)),  # 20 seeds cannot tell 5% of misses from 15%
 }
 
 if __name__ == "__main__":

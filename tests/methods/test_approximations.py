@@ -120,3 +120,9 @@ def test_failures_beyond_the_data_are_flagged(method):
     inputs = {"wind": {"dist": "gumbel", "fit": {"values": np.linspace(20, 30, 25).tolist()}}}
     result = mlis.estimate(mlis.Problem(inputs=inputs, model={"expression": "wind"}, event="y >= 50"), method, seed=0)
     assert any("beyond the largest of its data" in warning for warning in result.warnings)
+
+
+def test_crashes_far_out_only_warn():
+    result = mlis.estimate(normals(2, "x[0] + 0*sqrt(4 - x[1])", "y >= 2"), "form", seed=0)
+    assert result.status == "ok"
+    assert "crashed" in result.warnings[0]

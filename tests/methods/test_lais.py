@@ -152,6 +152,13 @@ def test_crashes_by_the_design_point_leave_two_bounds():
     assert result.interval[0] < TAIL(4) - TAIL(4.2) < TAIL(4) < result.interval[1] < 1.2 * TAIL(4)
 
 
+def test_a_common_event_needs_no_design_point():
+    result = mlis.estimate(normals(2, "floor(x[0])", "y >= 1"), "lais", seed=0)
+    assert result.status == "ok"
+    assert result.interval[0] < TAIL(1) < result.interval[1]
+    assert "did not converge" in result.warnings[0]
+
+
 def test_lais_on_an_ode():
     result = mlis.estimate(mlis.load("lotka_volterra"), {"name": "lais", "starts": 2}, seed=0)
     assert result.status == "ok"
