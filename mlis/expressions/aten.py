@@ -23,7 +23,7 @@ _INDEXED = frozenset({"index", "index_put", "index_put_", "index_select", "gathe
 """Moves whose second or third argument holds positions, not data."""
 _FILLS = {"zeros": 0.0, "empty": 0.0, "ones": 1.0, "full": None}
 _RENAMED = {
-    **{name: name for name in (*FUNCTIONS, "neg", "mul", "pow", "atan2", "expm1", "log1p", "lt", "le", "eq")},
+    **{name: name for name in (*FUNCTIONS, "neg", "mul", "pow", "atan2", "expm1", "log1p", "erf", "lt", "le", "eq")},
     **dict.fromkeys(("minimum", "clamp_max"), "min"),
     **dict.fromkeys(("maximum", "clamp_min"), "max"),
     **{f"{family}_{word}": word for family in ("logical", "bitwise") for word in ("and", "or", "not")},

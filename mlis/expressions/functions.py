@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 from mlis.errors import InputError, choices
-from mlis.expressions.graph import FUNCTIONS, OVER_TIME, Node, apply, as_number, is_constant
+from mlis.expressions.graph import FUNCTIONS, OVER_TIME, Node, apply, as_number, const, is_constant
 from mlis.expressions.program import constant_value
 from mlis.expressions.shapes import shape_of
 
@@ -12,6 +12,7 @@ _EXTREMES = {"min": "min", "minimum": "min", "max": "max", "maximum": "max"}
 _ARGUMENT_COUNTS = {
     **dict.fromkeys(sorted(FUNCTIONS | {"sum", "mean", "prod", "norm"}), (1,)),
     **dict.fromkeys(sorted(OVER_TIME), (1, 3)),
+    "before": (2,),
     "atan2": (2,),
     "roll": (2,),
     "where": (3,),
@@ -44,6 +45,10 @@ def call(name: str, args: Sequence[Node], text: str) -> Node:
         raise InputError(f"{name} takes {allowed} argument{'' if allowed == '1' else 's'}, not {len(args)}.")
     if name == "where":
         return apply("where", condition(args[0], "the first argument of where"), *numbers[1:])
+    if name == "before":
+        # As a number it is how near the path came to the first set, and at least 0 if it got there first.
+        sets = tuple(condition(arg, "each argument of before") for arg in args)
+        return apply("le", const(0), Node(name, sets, text))
     if name == "roll":
         return Node("roll", numbers[:1], whole_number(numbers[1], "the shift of roll"))
     if name == "norm":

@@ -17,11 +17,11 @@ CONDITIONS = COMPARISONS | {"and", "or", "not"}
 ELEMENTWISE = (
     FUNCTIONS
     | CONDITIONS
-    | {"add", "sub", "mul", "div", "pow", "neg", "atan2", "min", "max", "where", "expm1", "log1p"}
+    | {"add", "sub", "mul", "div", "pow", "neg", "atan2", "min", "max", "where", "expm1", "log1p", "erf"}
 )
 REDUCTIONS = {"sum": "add", "mean": "add", "prod": "mul", "smallest": "min", "largest": "max"}
 """Each reduction over a vector, with the operation that it folds."""
-OVER_TIME = frozenset({"peak", "trough", "final", "average"})
+OVER_TIME = frozenset({"peak", "trough", "final", "average", "before"})
 
 
 @dataclass(frozen=True, eq=False, slots=True, repr=False)
@@ -109,6 +109,11 @@ def replace(root: Node, substitutes: Mapping[Node, Node]) -> Node:
         if node not in copies:
             copies[node] = Node(node.op, tuple(copies[arg] for arg in node.args), node.data)
     return copies[root]
+
+
+def renamed(root: Node, meanings: Mapping[str, Node]) -> Node:
+    """A copy of the graph with some variables exchanged, all at once."""
+    return replace(root, {n: meanings[n.data] for n in ordered([root]) if n.op == "var" and n.data in meanings})
 
 
 def digest(*roots: Node) -> str:

@@ -183,7 +183,7 @@ class _Parser:
         allowed = self._over_time
         if name.text in OVER_TIME:
             if not allowed:
-                raise InputError(f"{name.text}(...) belongs in the event of an ODE, and cannot be nested.")
+                raise InputError(f"{name.text}(...) belongs in the event of a model with time, and cannot be nested.")
             self._over_time = False
         args = self._items(")")
         self._over_time = allowed

@@ -50,7 +50,7 @@ def _index(where: tuple[int | slice, ...], value: Tensor) -> Tensor:
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in FUNCTIONS},
     **{name: getattr(torch, name) for name in ("add", "sub", "mul", "div", "pow", "neg", "atan2", "where")},
-    **{name: getattr(torch, name) for name in ("lt", "le", "eq", "expm1", "log1p")},
+    **{name: getattr(torch, name) for name in ("lt", "le", "eq", "expm1", "log1p", "erf")},
     "sign": lambda x: torch.where(x.isnan(), x, x.sign()),  # torch.sign would turn a crash into 0
     "min": torch.minimum,
     "max": torch.maximum,

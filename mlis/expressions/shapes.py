@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlis.errors import InputError
-from mlis.expressions.graph import ELEMENTWISE, OVER_TIME, REDUCTIONS, Node, Shape, ordered
+from mlis.expressions.graph import ELEMENTWISE, OVER_TIME, REDUCTIONS, Node, Shape, index, ordered
 
 
 def shape_of(root: Node, variables: Mapping[str, Shape]) -> Shape:
@@ -13,6 +13,15 @@ def shape_of(root: Node, variables: Mapping[str, Shape]) -> Shape:
     for node in ordered([root]):
         shapes[node] = variables[node.data] if node.op == "var" else _result(node, [shapes[a] for a in node.args])
     return shapes[root]
+
+
+def single(node: Node, variables: Mapping[str, Shape]) -> Node:
+    """A vector of one entry as that entry, so that a lone state may be called x as well as x[0]."""
+    if shape_of(node, variables) != (1,):
+        return node
+    if node.is_condition:
+        return Node(node.op, tuple(single(arg, variables) for arg in node.args))
+    return index(node, 0)
 
 
 def in_words(shape: Shape) -> str:
@@ -30,7 +39,7 @@ def _result(node: Node, args: list[Shape]) -> Shape:
         except ValueError:
             raise InputError(f"cannot combine {' and '.join(in_words(arg) for arg in args if arg)}.") from None
     if node.op in OVER_TIME:
-        if any(args):
+        if any(arg not in ((), (1,)) for arg in args):
             raise InputError(
                 f"{node.data} needs single numbers, but has {in_words(max(args))}. "
                 "Pick an entry, as in x[0], or use max(x) or norm(x)."

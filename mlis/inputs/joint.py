@@ -15,7 +15,13 @@ from mlis.inputs.catalogue import read_distribution
 from mlis.inputs.correlation import copula_of, read_pairs
 from mlis.inputs.data import beyond_data
 from mlis.inputs.distribution import MAX_DIMENSION, Distribution
+from mlis.inputs.families import Normal
 from mlis.inputs.marginal import Marginal
+
+
+class _Noise(Normal):
+    def model_post_init(self, _: Any) -> None:
+        """No user wrote it, so it is spared the checks and their limit on the size."""
 
 
 class Inputs:
@@ -35,8 +41,6 @@ class Inputs:
                     self.laws[name] = law = read_distribution(content, folder=Path(folder))
                 self.columns[name] = slice(self.dimension, self.dimension + int(law.active.sum()))
                 self.dimension = self.columns[name].stop
-            if self.dimension == 0:
-                raise InputError("nothing is uncertain. At least one input needs a spread.")
             if self.dimension > MAX_DIMENSION:
                 raise InputError(f"there are {self.dimension:,} random entries, and the limit is {MAX_DIMENSION:,}.")
         with at("correlation"):
@@ -91,6 +95,14 @@ class Inputs:
         other = copy.copy(self)
         other.laws = {**self.laws, **laws}
         other.copula = copula_of(self.pairs, other.laws, self.columns)
+        return other
+
+    def with_normals(self, name: str, count: int) -> Self:
+        """These inputs and then a vector of standard normals, which may be longer than a user's could be."""
+        other = copy.copy(self)
+        other.laws = {**self.laws, name: _Noise(mean=0, std=1, size=count)}
+        other.dimension = self.dimension + count
+        other.columns = {**self.columns, name: slice(self.dimension, other.dimension)}
         return other
 
     def beyond_data(self, points: Tensor) -> list[str]:

@@ -7,11 +7,14 @@ from mlis.models.expression import ExpressionModel
 from mlis.models.function import FunctionModel
 from mlis.models.model import Context, Model
 from mlis.models.ode import OdeModel
+from mlis.models.processes import ChainModel, SdeModel
 
 _KINDS: dict[str, Callable[[Mapping[str, object], Context], Model]] = {
     "expression": ExpressionModel,
     "python": FunctionModel,
     "ode": OdeModel,
+    "sde": SdeModel,
+    "chain": ChainModel,
 }
 
 
@@ -32,3 +35,8 @@ def read_model(content: object, context: Context) -> Model:
         first = str(next((key for key in content if key not in ("horizon", "start", "terms")), next(iter(content))))
         raise InputError(f"'{first}' is not a kind of model. {choices(first, _KINDS)}", (first,))
     return _KINDS[kinds[0]](content, context)
+
+
+def is_process(content: object) -> bool:
+    """Whether a model brings noise of its own, and so needs no inputs."""
+    return isinstance(content, Mapping) and ("sde" in content or "chain" in content)

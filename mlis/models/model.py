@@ -37,6 +37,8 @@ class Outputs:
     """For each peak or trough, if asked: its expression at evenly spaced times, as (batch, time)."""
     times: dict[str, Tensor] = field(default_factory=dict)
     """For each path, when its extreme came."""
+    undecided: Tensor | None = None
+    """Where a `before` had reached neither of its sets by the horizon."""
     fault: str | None = None
     """What went wrong with the first run that crashed, if that is known."""
 

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -14,9 +15,10 @@ from mlis.expressions.program import Program, batch_last
 from mlis.expressions.scalars import CannotUnrollError
 from mlis.models.crashes import isolating
 from mlis.models.model import Context, Outputs, Runner
-from mlis.models.ode_equations import OdeSettings, fixed_number, read_equations
 from mlis.models.ode_quantities import Quantities
 from mlis.models.rate_function import RateFunction
+from mlis.models.states import Equations, RateSettings, fixed_number, read_states, read_vector_state
+from mlis.settings import Positive, Settings
 from mlis.solvers.solver import Solver
 from mlis.solvers.switches import Switches
 from mlis.solvers.system import STATE, TIME, System
@@ -28,6 +30,17 @@ _FEWEST_FORCED_STEPS = 128
 """For a rate that depends on time: from rest, error control alone would stride over a pulse."""
 _NEGLIGIBLE = 1e-6
 """A state below this share of the problem's smallest magnitude is held to an absolute tolerance."""
+
+
+class OdeSettings(Settings):
+    ode: Any
+    horizon: Any
+    start: Any = None
+    terms: dict[Any, Any] = {}  # noqa: RUF012
+    switches: list[Any] = []  # noqa: RUF012
+    solver: Literal["auto", "torchdiffeq"] = "auto"
+    rtol: Positive = 8e-7
+    atol: Positive | None = None
 
 
 class OdeModel:
@@ -44,11 +57,11 @@ class OdeModel:
             raise InputError("it must lie between 1e-13 and 1e-2.", ("rtol",))
         with at("switches"):
             self._declared = [apply("lt", var(TIME), const(fixed_number(t, context))) for t in settings.switches]
-        self._equations = equations = read_equations(settings, context)
+        self._equations, self._rate = equations, rate = _read_equations(settings, context)
         self.scope = equations.scope
         self.shapes = {TIME: (), STATE: (equations.size,)}
-        rate = equations.rate.fingerprint if isinstance(equations.rate, RateFunction) else digest(equations.rate)
-        self.fingerprint = text_digest(digest(equations.start), rate, repr(self.horizon))
+        law = rate.fingerprint if isinstance(rate, RateFunction) else digest(rate)
+        self.fingerprint = text_digest(digest(equations.start), law, repr(self.horizon))
 
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
         if not wanted:
@@ -67,10 +80,10 @@ class OdeModel:
             grid = torch.linspace(0, self.horizon, points, dtype=torch.float64, device=device)
             return quantities.outputs(solver(parameters, grid), parameters)
 
-        return isolating(run) if isinstance(self._equations.rate, RateFunction) else run
+        return isolating(run) if isinstance(self._rate, RateFunction) else run
 
     def _solver(self, quantities: Quantities, resolution: Node, parameters: Mapping[str, Tensor]) -> Solver:
-        rate = self._equations.rate
+        rate = self._rate
         graph, takes_batch = self._trace(rate, parameters) if isinstance(rate, RateFunction) else (rate, False)
         function = rate.opaque if isinstance(rate, RateFunction) else rate
 
@@ -125,3 +138,16 @@ class OdeModel:
         sizes = apply("abs", apply("concat", self._equations.start, *map(var, used), const(1), resolution))
         smallest = apply("smallest", apply("where", apply("lt", const(0), sizes), sizes, const(1)))
         return apply("mul", const(_NEGLIGIBLE * self._settings.rtol), smallest)
+
+
+def _read_equations(settings: OdeSettings, context: Context) -> tuple[Equations, Node | RateFunction]:
+    if callable(settings.ode) or isinstance(settings.ode, str):
+        equations = read_vector_state(settings.start, settings.terms, context)
+        with at("ode"):
+            return equations, RateFunction(settings.ode, context, equations.size)
+    if not isinstance(settings.ode, Mapping):
+        raise InputError("expected the states by name, each with a start and a rate, or 'file.py:name'.", ("ode",))
+    if settings.start is not None:
+        raise InputError("each state has its own start here.", ("start",))
+    equations = read_states("ode", settings.ode, RateSettings, settings.terms, context)
+    return equations, equations.laws["rate"]

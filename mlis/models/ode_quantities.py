@@ -37,8 +37,10 @@ class Quantities:
         self._quantities: list[_Quantity] = []
         self._horizon = horizon
         for name, node in wanted.items():
+            if node.op == "before":
+                raise InputError(f"{name} needs an SDE or a chain. For an ODE, use peak or trough with a window.")
             value, *window = node.args
-            begin, end = _window(name, window, horizon) if window else (const(0), const(horizon))
+            begin, end = window_of(name, window, horizon) if window else (const(0), const(horizon))
             during = apply("le", const(0), const(0))
             if window:
                 during = apply("and", apply("le", begin, var(TIME)), apply("lt", var(TIME), end))
@@ -81,7 +83,8 @@ class Quantities:
         return outputs
 
 
-def _window(name: str, edges: list[Node], horizon: float) -> tuple[Node, Node]:
+def window_of(name: str, edges: list[Node], horizon: float) -> tuple[Node, Node]:
+    """The checked ends of a quantity's window, within the horizon."""
     if variables(*edges) & {TIME, STATE}:
         raise InputError(f"the window of {name} may use inputs and constants, but nothing that changes in time.")
     fixed = [float(constant_value(edge)) for edge in edges if is_constant(edge)]

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -14,25 +14,27 @@ from mlis.expressions.scalars import CannotUnrollError
 from mlis.expressions.tracing import trace
 from mlis.models.model import Context
 from mlis.models.user_code import UserFunction
-from mlis.solvers.system import STATE, TIME
+from mlis.solvers.system import DRAWS, STATE, TIME
 
 
 class RateFunction:
     """`rhs(t, x, ...)` with one time, and states of shape (batch, size)."""
 
-    def __init__(self, reference: object, context: Context, size: int) -> None:
-        self._function = UserFunction(reference, context, positional=2)
-        self._shapes = {TIME: (), STATE: (size,), **{name: context.inputs[name] for name in self._function.inputs}}
-        self._size = size
+    def __init__(self, reference: object, context: Context, size: int, draws: int = 0) -> None:
+        self._function = UserFunction(reference, context, positional=3 if draws else 2)
+        self._shapes: dict[str, tuple[int, ...]] = {TIME: (), STATE: (size,), **({DRAWS: (draws,)} if draws else {})}
+        self._shapes |= {name: context.inputs[name] for name in self._function.inputs}
         self.fingerprint = self._function.fingerprint
-        arguments = var(TIME), index(var(STATE), slice(size)), *map(var, self._function.inputs)
+        arguments = var(TIME), index(var(STATE), slice(size)), *map(var, list(self._shapes)[2:])
         self.opaque = Node("call", arguments, Call(self._batch_last, (size,)))
         """The function itself, as a node."""
 
+    def _keywords(self, inputs: Sequence[Tensor], device: torch.device) -> dict[str, Tensor]:
+        constants = {name: torch.tensor(value, device=device) for name, value in self._function.constants.items()}
+        return dict(zip(self._function.inputs, inputs, strict=True)) | constants
+
     def _batch_first(self, time: Tensor, state: Tensor, *inputs: Tensor) -> Tensor:
-        keywords = dict(zip(self._function.inputs, inputs, strict=True))
-        keywords |= {name: torch.tensor(value, device=state.device) for name, value in self._function.constants.items()}
-        rate = self._function.call(time, state, **keywords)
+        rate = self._function.call(time, state, **self._keywords(inputs, state.device))
         if not hasattr(rate, "shape") or tuple(rate.shape) != tuple(state.shape):
             found = f"shape {tuple(rate.shape)}" if hasattr(rate, "shape") else f"a {type(rate).__name__}"
             cause = f"the function must return a tensor of the state's shape {tuple(state.shape)}, but gave {found}."
@@ -42,6 +44,10 @@ class RateFunction:
     def _batch_last(self, time: Tensor, *arrays: Tensor) -> Tensor:
         copies = (array.movedim(-1, 0).clone() for array in arrays)
         return self._batch_first(time[0].clone(), *copies).to(arrays[0]).T
+
+    def _time_at(self, time: float) -> float:
+        """The nearest time at which the function may be called."""
+        return time
 
     def has_gradients(self, example: Mapping[str, Tensor], horizon: float) -> bool:
         """Whether autograd agrees with a finite difference, which it does not if the function leaves torch."""
@@ -73,7 +79,7 @@ class RateFunction:
         takes_batch = True
         for share in (0, 0.37, 0.81):
             moved = example[STATE] * (1 + 0.1 * share) + 0.01 * share
-            values = {**example, STATE: moved, TIME: moved.new_full(moved.shape[1:], share * horizon)}
+            values = {**example, STATE: moved, TIME: moved.new_full(moved.shape[1:], self._time_at(share * horizon))}
             (expected,), found = by_graph(values), None
             with contextlib.suppress(Exception):  # it may branch on a state, which needs a batch of one
                 (found,) = by_function(values)

@@ -37,7 +37,8 @@ def _keywords(function: Callable[..., Any], context: Context, positional: int) -
         return set() if positional else set(context.inputs)
     by_position = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     if len(by_position) < positional and not any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        raise InputError("the function must take the time and the state first, as in rhs(t, x).")
+        first = "the time and the state first, as in rhs(t, x)", "the step, state and noise first, as in step(i, x, z)"
+        raise InputError(f"the function must take {first[positional - 2]}.")
     named = [p for p in parameters if p not in by_position[:positional] and p.kind is not p.VAR_POSITIONAL]
     names = set()
     for parameter in named:

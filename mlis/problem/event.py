@@ -13,7 +13,7 @@ from mlis.expressions.magnitudes import magnitudes
 from mlis.expressions.parser import parse
 from mlis.expressions.program import Program, batch_last, constant_value
 from mlis.expressions.ranges import value_range
-from mlis.expressions.shapes import in_words, shape_of
+from mlis.expressions.shapes import in_words, shape_of, single
 from mlis.models.model import Context, Model, Outputs
 
 _MARGINS = "<margins>"
@@ -52,6 +52,9 @@ class Event:
             raise InputError(f"'{text}' is not a comparison. An event looks like 'y <= 0' or 'peak(x) >= 17'.")
         if graph.is_constant(root):
             raise InputError(f"'{text}' uses no output and no input.")
+        if model.shapes is not None:
+            root = _with_single_numbers(root, {**context.inputs, **model.shapes}, text)
+        self.root = root
         self.wanted = self._find_wanted(root, model)
         """What the event needs of the model, by the names that `Problem.evaluate` gives them."""
         self._clauses: list[_Clause] = []
@@ -153,3 +156,12 @@ class Event:
         higher, lower = self._clauses[0].margin.args
         rising = graph.is_constant(lower)
         return Threshold(self._levels()[0], 1 if rising else -1, higher if rising else lower)
+
+
+def _with_single_numbers(root: Node, shapes: Mapping[str, Shape], text: str) -> Node:
+    quantities = [node for node in graph.ordered([root]) if node.op in OVER_TIME]
+    try:
+        plain = {node: Node(node.op, tuple(single(arg, shapes) for arg in node.args), node.data) for node in quantities}
+    except InputError as error:
+        raise InputError(f"in '{text}': {error.cause}") from None
+    return graph.replace(root, plain)

@@ -12,10 +12,13 @@ from torch import Tensor
 from mlis.errors import InputError, at, choices
 from mlis.expressions.tokens import check_name
 from mlis.inputs.joint import Inputs
-from mlis.models.catalogue import read_model
+from mlis.models.catalogue import is_process, read_model
 from mlis.models.model import Context, Outputs
+from mlis.models.process import NOISE, ProcessModel
+from mlis.models.processes import SdeModel
 from mlis.numerics.streams import Streams, fresh_seed
 from mlis.problem.event import Event, Verdict
+from mlis.problem.race import Race
 from mlis.settings import Count, Numbers, Settings, Whole
 from mlis.solvers.system import TIME
 
@@ -24,11 +27,12 @@ Seed = Annotated[Whole, Field(ge=0)]
 
 
 class ProblemSettings(Settings):
-    inputs: Mapping[Any, Any]
+    inputs: Mapping[Any, Any] | None = None
     model: Any
     event: Annotated[str, Field(strict=True)]
     constants: Mapping[Any, Numbers] | None = None
     correlation: Any = None
+    score: Annotated[str, Field(strict=True)] | None = None
     on_crash: OnCrash = "bound"
 
 
@@ -48,17 +52,32 @@ class Problem:
     def __init__(
         self,
         *,
-        inputs: Mapping[str, object],
+        inputs: Mapping[str, object] | None = None,
         model: object,
         event: str,
         constants: Mapping[str, object] | None = None,
         correlation: Sequence[Sequence[object]] | None = None,
+        score: str | None = None,
         on_crash: OnCrash = "bound",
         folder: str | Path = ".",
     ) -> None:
-        settings = ProblemSettings(inputs=inputs, model=model, event=event, constants=constants, on_crash=on_crash)
+        settings = ProblemSettings(
+            inputs=inputs,
+            model=model,
+            event=event,
+            constants=constants,
+            correlation=correlation,
+            score=score,
+            on_crash=on_crash,
+        )
+        self._settings, self._folder = settings, folder
         self.on_crash = settings.on_crash
-        self.inputs = Inputs(settings.inputs, correlation, folder)
+        self.inputs = self.given_inputs = Inputs(settings.inputs or {}, correlation, folder)
+        """For a process, `inputs` also holds its noise."""
+        if not self.inputs.dimension and not is_process(model):
+            if inputs is None:
+                raise InputError("the key 'inputs' is missing.")
+            raise InputError("nothing is uncertain. At least one input needs a spread.", ("inputs",))
         fixed = {name: np.array(value) for name, value in (settings.constants or {}).items()}
         for name in fixed:
             with at("constants", str(name)):
@@ -72,6 +91,18 @@ class Problem:
         with at("event"):
             self.event = Event(settings.event, context, self.model)
             self._run = self.model.bind(self.event.wanted, self.event.resolution)
+        self.race = None
+        if isinstance(self.model, ProcessModel):
+            self.inputs = self.inputs.with_normals(NOISE, self.model.steps * self.model.draws)
+            self.race = Race(self.model, self.event, settings.score, context)
+        elif score is not None:
+            raise InputError("a score guides the paths of an SDE or a chain, and this model is neither.", ("score",))
+
+    def at_half_step(self) -> "Problem":
+        if not isinstance(self.model, SdeModel):
+            raise InputError("only an SDE has a step to halve.", ("half_step",))
+        model = {**self._settings.model, "step": self.model.step / 2}
+        return Problem(**{**dict(self._settings), "model": model}, folder=self._folder)
 
     def __repr__(self) -> str:
         return f"<Problem: P({self.event.text}) over {', '.join(self.inputs.laws)}>"
@@ -86,19 +117,23 @@ class Problem:
         """Run the model on a batch of inputs, and give each output that the event uses, batch first.
 
         A crashed run gives NaN. A path that settles the event and then blows up gives the extreme that it
-        had reached. Inputs that require gradients get them.
+        had reached. A `before` gives 1 or 0. Inputs that require gradients get them.
         """
         values = self._as_batch(inputs)
         outputs = self._run(values, 0)
         if len(outputs.values) < len(self.event.wanted):
             like = next(iter(values.values()))
             return {name: like.new_full((len(like),), torch.nan) for name in self.event.wanted}
+        found = {
+            name: (value >= 0).to(value.dtype) if self.event.wanted[name].op == "before" else value
+            for name, value in outputs.values.items()
+        }
         if not outputs.lower:
-            return outputs.values
+            return found
         crashed = self.event.judge(values, outputs).crashed
         return {
             name: torch.where(crashed & (outputs.lower[name] != outputs.upper[name]), torch.nan, value)
-            for name, value in outputs.values.items()
+            for name, value in found.items()
         }
 
     def run(self, values: Mapping[str, Tensor], points: int = 0) -> tuple[Outputs, Verdict]:

@@ -17,7 +17,7 @@ from mlis.solvers.switches import Switches
 from mlis.solvers.system import Outcome, Solution, System
 
 if TYPE_CHECKING:
-    from mlis.solvers.compiled.solver import CompiledSolver
+    from mlis.solvers.compiled.ode_kernel import OdeKernel
 
 _log = logging.getLogger(__name__)
 
@@ -34,13 +34,13 @@ class Solver:
         self._switches = switches
 
     @cached_property
-    def _compiled(self) -> "CompiledSolver | None":
+    def _compiled(self) -> "OdeKernel | None":
         if self._graph is None:
             return None
-        from mlis.solvers.compiled.solver import CompiledSolver  # loads LLVM
+        from mlis.solvers.compiled.ode_kernel import OdeKernel  # loads LLVM
 
         try:
-            return CompiledSolver(self._graph)
+            return OdeKernel(self._graph)
         except CannotUnrollError as reason:
             _log.warning("The ODE runs on torchdiffeq, not the compiled solver, because %s.", reason)
             return None

@@ -11,6 +11,8 @@ from mlis.expressions.graph import Node, Shape
 TIME = "t"
 STATE = "<state>"
 """The variable that holds every state in one vector. No user's name can look like it."""
+DRAWS = "<draws>"
+"""The standard normals of one step of a process."""
 
 
 @dataclass(frozen=True)

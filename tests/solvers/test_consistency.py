@@ -51,7 +51,7 @@ def test_a_sample_s_answer_does_not_depend_on_its_batch(ode):
 
 
 def test_the_number_of_threads_changes_nothing(build_ode, monkeypatch):
-    monkeypatch.setattr("mlis.solvers.compiled.solver._TASK_SECONDS", 0)
+    monkeypatch.setattr("mlis.solvers.compiled.threads._TASK_SECONDS", 0)
     prey, found = build_ode(PREY, "peak(y)", STARTS, horizon=3), []
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)

@@ -1,15 +1,15 @@
 """A system's graphs as machine functions. The code holds positions and numbers, never the user's text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from llvmlite import ir
 
-from mlis.expressions.graph import Node, as_number, dependencies, ordered
+from mlis.expressions.graph import Node, Shape, dependencies, ordered
 from mlis.expressions.scalars import unroll
 from mlis.solvers.compiled import elementary
 from mlis.solvers.compiled.lanes import POINTER, Code, Lanes, Rows
-from mlis.solvers.system import STATE, TIME, System
+from mlis.solvers.system import STATE, TIME
 
 _INLINE_NODES = 60
 _PART_NODES = 250
@@ -30,26 +30,19 @@ class Formulas:
     The fixed rows hold the parameters that are used, then what is computed from them alone.
     """
 
-    def __init__(self, system: System) -> None:
-        watches = [node for watch in system.watches for node in (watch.value, as_number(watch.during))]
-        self.start, self.atol, self.rate, *rest = unroll(
-            [system.start, system.atol, system.rate, *watches], system.shapes
-        )
-        self.values, self.windows = rest[::2], rest[1::2]
-        moving = [*self.rate, *(node for nodes in rest for node in nodes)]
-        needs = dependencies([*self.start, *self.atol, *moving])
+    def __init__(self, shapes: Mapping[str, Shape], once: Sequence[Node], repeated: Sequence[Node]) -> None:
+        unrolled = unroll([*once, *repeated], shapes)
+        self.once, self.repeated = unrolled[: len(once)], unrolled[len(once) :]
+        moving = [node for nodes in self.repeated for node in nodes]
+        needs = dependencies(node for nodes in unrolled for node in nodes)
         varies = {node for node, names in needs.items() if TIME in names or STATE in names}
         leaves = [node for node in ordered(needs, _is_leaf) if _is_leaf(node) and node.op != "const"]
-        parameters = [leaf for leaf in leaves if leaf not in varies and self._is_entry(leaf, system)]
+        parameters = [leaf for leaf in leaves if leaf not in varies and (leaf.op == "index" or not shapes[leaf.data])]
         edge = ordered(moving, lambda node: node not in varies and not node.is_condition)
         self.derived = [n for n in edge if n not in varies and not n.is_condition and not _is_leaf(n)]
         self.columns = [_source(leaf) for leaf in parameters]
         """The parameter entries that the kernel reads, as (name, position)."""
         self.fixed_rows = {node: row for row, node in enumerate([*parameters, *self.derived])}
-
-    @staticmethod
-    def _is_entry(leaf: Node, system: System) -> bool:
-        return leaf.op == "index" or not system.shapes[leaf.data]
 
     @staticmethod
     def states_of(roots: Sequence[Node]) -> list[int]:

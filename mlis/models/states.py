@@ -1,9 +1,9 @@
-"""Reading an ODE, given as named expressions or as a Python function, into one state vector."""
+"""Reading the states of a model with time into one vector."""
 
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -14,31 +14,23 @@ from mlis.expressions.shapes import in_words, shape_of
 from mlis.expressions.tokens import check_name
 from mlis.models.formula import read_definitions, read_formula
 from mlis.models.model import Context
-from mlis.models.rate_function import RateFunction
-from mlis.settings import Positive, Settings
+from mlis.settings import Settings
 from mlis.solvers.system import STATE, TIME
-
-
-class OdeSettings(Settings):
-    ode: Any
-    horizon: Any
-    start: Any = None
-    terms: dict[Any, Any] = {}  # noqa: RUF012
-    switches: list[Any] = []  # noqa: RUF012
-    solver: Literal["auto", "torchdiffeq"] = "auto"
-    rtol: Positive = 8e-7
-    atol: Positive | None = None
 
 
 class StateSettings(Settings):
     start: Any
+
+
+class RateSettings(StateSettings):
     rate: Any
 
 
 @dataclass(frozen=True)
 class Equations:
     start: Node
-    rate: Node | RateFunction
+    laws: dict[str, Node]
+    """What the states give beside their starts, such as `rate`, each as a vector over all of them."""
     size: int
     scope: dict[str, Node]
     """Time, the states and the terms, by the user's names."""
@@ -51,40 +43,55 @@ def fixed_number(content: object, context: Context) -> float:
     return value
 
 
-def read_equations(settings: OdeSettings, context: Context) -> Equations:
-    named = isinstance(settings.ode, Mapping)
-    if not (named or callable(settings.ode) or isinstance(settings.ode, str)):
-        raise InputError("expected the states by name, each with a start and a rate, or 'file.py:name'.", ("ode",))
-    if named == (settings.start is not None):
-        advice = "each state has its own start here." if named else "the key 'start' is missing."
-        raise InputError(advice, ("start",) if named else ())
-    if named and not settings.ode:
-        raise InputError("there are no states.", ("ode",))
-    states: dict[str, StateSettings] = {}
-    for name, content in (settings.ode if named else {"x": {"start": settings.start, "rate": 0}}).items():
-        with at("ode", str(name)):
+def read_states(
+    key: str, content: object, kind: type[StateSettings], terms: Mapping[str, object], context: Context
+) -> Equations:
+    """States by name, each with the keys of `kind`, as they stand under the model's `key`."""
+    if not isinstance(content, Mapping) or not content:
+        keys = " and ".join(kind.model_fields)
+        raise InputError("there are no states." if content == {} else f"expected states by name, with {keys}.", (key,))
+    states = {}
+    for name, entry in content.items():
+        with at(key, str(name)):
             check_name(name, frozenset([*context.scope, TIME]))
-            states[name] = StateSettings.read(content)
+            states[name] = kind.read(entry)
+    return _equations(key, states, terms, context)
 
+
+def read_vector_state(start: object, terms: Mapping[str, object], context: Context) -> Equations:
+    """The one state, called x, of a model that is a Python function."""
+    if start is None:
+        raise InputError("the key 'start' is missing.")
+    if "x" in context.scope:
+        raise InputError("the function's state is called x, and so is an input or a constant. Rename that.")
+    return _equations(None, {"x": StateSettings(start=start)}, terms, context)
+
+
+def _equations(
+    key: str | None, states: Mapping[str, StateSettings], written_terms: Mapping[str, object], context: Context
+) -> Equations:
     moving = {name: var(name) for name in (TIME, *states)}
     with at("terms"):
-        terms = read_definitions(settings.terms, context.scope | moving)
+        terms = read_definitions(written_terms, context.scope | moving)
     scope = context.scope | moving | terms
-    starts, rates, shapes = {}, {}, {**context.inputs, TIME: ()}
+    starts, shapes = {}, {**context.inputs, TIME: ()}
+    laws: dict[tuple[str, str], Node] = {}
     for name, state in states.items():
-        with at(*(("ode", name) if named else ()), "start"):
-            starts[name] = as_number(read_formula(state.start, scope))
-            shapes[name] = _start_shape(starts[name], context) or (() if named else (1,))
-        with at("ode", name, "rate"):
-            rates[name] = as_number(read_formula(state.rate, scope))
-    _widen_states(rates, shapes)
+        for law, formula in state:
+            with at(*((key, name) if key else ()), law):
+                node = as_number(read_formula(formula, scope))
+                if law == "start":
+                    starts[name], shapes[name] = node, _start_shape(node, context) or (() if key else (1,))
+                else:
+                    laws[name, law] = node
+    _widen_states(laws, shapes)
     for name, term in terms.items():
         with at("terms", name):
             shape_of(term, shapes)
-    for name, rate in rates.items():
-        with at("ode", name, "rate"):
-            if shape_of(rate, shapes) not in ((), (1,), shapes[name]):
-                raise InputError(f"it is {in_words(shape_of(rate, shapes))}, but {name} is {in_words(shapes[name])}.")
+    for (name, law), node in laws.items():
+        with at(str(key), name, law):
+            if shape_of(node, shapes) not in ((), (1,), shapes[name]):
+                raise InputError(f"it is {in_words(shape_of(node, shapes))}, but {name} is {in_words(shapes[name])}.")
 
     places, size = {}, 0
     for name in states:
@@ -98,9 +105,8 @@ def read_equations(settings: OdeSettings, context: Context) -> Equations:
         ]
         return replace(apply("concat", *filled), places)
 
-    with at("ode"):
-        whole = vector(rates) if named else RateFunction(settings.ode, context, size)
-    return Equations(vector(starts), whole, size, {k: replace(v, places) for k, v in (moving | terms).items()})
+    vectors = {law: vector({name: laws[name, law] for name in states}) for law in {law for _, law in laws}}
+    return Equations(vector(starts), vectors, size, {k: replace(v, places) for k, v in (moving | terms).items()})
 
 
 def _start_shape(start: Node, context: Context) -> Shape:
@@ -111,11 +117,11 @@ def _start_shape(start: Node, context: Context) -> Shape:
     return shape
 
 
-def _widen_states(rates: Mapping[str, Node], shapes: dict[str, Shape]) -> None:
+def _widen_states(rates: Mapping[tuple[str, str], Node], shapes: dict[str, Shape]) -> None:
     """A state that starts at one number, such as 0, is a vector if its rate is one."""
     for _ in rates:
         before = dict(shapes)
-        for name, rate in rates.items():
+        for (name, _), rate in rates.items():
             with contextlib.suppress(InputError):  # may fit once another state has widened
                 if not shapes[name] and len(shape := shape_of(rate, shapes)) == 1:
                     shapes[name] = shape

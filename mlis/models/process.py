@@ -1,0 +1,130 @@
+"""A model that moves in random steps. It runs in pieces, or as a plain function of its inputs and its noise."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlis.errors import InputError
+from mlis.expressions.conditions import NEVER, all_of
+from mlis.expressions.graph import Node, apply, const, index, renamed, var
+from mlis.expressions.program import Program, batch_last
+from mlis.models.model import Context, Outputs, Runner
+from mlis.models.registers import Registers
+from mlis.models.states import Equations
+from mlis.solvers.chain import BEST, FATE, OWN_ROWS, STEP, Chain, Fate
+from mlis.solvers.system import DRAWS, STATE, TIME
+from mlis.solvers.walker import Walker
+
+NOISE = "<noise>"
+"""The input that holds every normal of a path, step after step."""
+MAX_DRAWS = 10_000_000
+_PAST_HORIZON = "<steps past the horizon>"
+AT_HORIZON = apply("le", const(0), var(_PAST_HORIZON))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """When a path ends and how it is scored, from the state, the time, the registers and `AT_HORIZON`."""
+
+    fate: Node
+    score: Node
+
+
+class ProcessModel:
+    differentiable = True
+    fingerprint: str
+
+    def __init__(self, equations: Equations, horizon: float, steps: int, draws: int, context: Context) -> None:
+        if steps * draws > MAX_DRAWS:
+            raise InputError(f"a path takes {steps * draws:,} random numbers, and the limit is {MAX_DRAWS:,}.")
+        self.horizon, self.steps, self.draws = horizon, steps, draws
+        self.size = equations.size
+        self.scope = equations.scope
+        self.shapes = {TIME: (), STATE: (equations.size,)}
+        self.caveats: list[str] = []
+        """What every result for this model must say."""
+        self._equations, self._context = equations, context
+
+    @property
+    def fault(self) -> str:
+        return "a step gave a state that is infinite or NaN"
+
+    def _moves(self, parameters: Mapping[str, Tensor]) -> tuple[Node, Node | None]:
+        """The next state from `STATE`, `TIME` and `DRAWS`: for torch, and if there is one, in a form that compiles."""
+        raise NotImplementedError
+
+    def registers(self, wanted: Mapping[str, Node]) -> Registers:
+        return Registers(wanted, self.horizon, self.horizon / self.steps)
+
+    def walker(self, registers: Registers, rule: Rule, parameters: Mapping[str, Tensor]) -> Walker:
+        """`parameters` are a batch of the inputs, batch last, on which a Python step is tried."""
+        for_torch, graph = self._moves(parameters)
+        return Walker(self._chain(for_torch, registers, rule), self._chain(graph, registers, rule) if graph else None)
+
+    def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
+        if not wanted:
+            raise InputError("it does not look at the process. Use peak, trough, final, average or before.")
+        registers = self.registers(wanted)
+        races = [quantity.open for quantity in registers.quantities.values() if quantity.open is not None]
+        decided = all_of(*(apply("not", race) for race in races))
+        ended = apply("or", AT_HORIZON, decided if len(races) == len(wanted) else NEVER)
+        fate = apply("where", ended, apply("where", decided, const(Fate.SAFE), const(Fate.UNDECIDED)), const(0))
+        values = Program([quantity.value for quantity in registers.quantities.values()])
+        walker: Walker | None = None
+
+        def run(inputs: Mapping[str, Tensor], points: int) -> Outputs:
+            nonlocal walker
+            parameters = batch_last(inputs)
+            noise = parameters.pop(NOISE)
+            walker = walker or self.walker(registers, Rule(fate, const(0)), parameters)
+            start = walker.start(parameters, noise.shape[1], noise.device)
+            state = walker.walk(parameters, start, noise, np.full(noise.shape[1], self.steps))
+            kept = dict(zip(registers.rows, state[OWN_ROWS + self.size :], strict=True))
+            return self._outputs(dict(zip(wanted, values(kept), strict=True)), wanted, state[FATE], bool(races))
+
+        return run
+
+    def _outputs(self, values: dict[str, Tensor], wanted: Mapping[str, Node], fate: Tensor, races: bool) -> Outputs:
+        outputs = Outputs(values, undecided=fate == Fate.UNDECIDED if races else None)
+        if (cut := fate == Fate.CRASHED).any():
+            outputs.fault = self.fault
+            for name, value in list(values.items()):
+                op = wanted[name].op
+                outputs.lower[name] = value if op in ("peak", "before") else torch.where(cut, -math.inf, value)
+                outputs.upper[name] = value if op == "trough" else torch.where(cut, math.inf, value)
+                values[name] = torch.where(cut, math.nan, value) if op in ("final", "average") else value
+        return outputs
+
+    def _chain(self, move: Node, registers: Registers, rule: Rule) -> Chain:
+        rows, size = var(STATE), OWN_ROWS + self.size + len(registers.rows)
+        step, own = index(rows, STEP), index(rows, slice(OWN_ROWS, OWN_ROWS + self.size))
+        kept = {name: index(rows, OWN_ROWS + self.size + row) for row, name in enumerate(registers.rows)}
+
+        def time(step: Node) -> Node:
+            return (
+                step
+                if self.horizon == self.steps
+                else apply("div", apply("mul", step, const(self.horizon)), const(self.steps))
+            )
+
+        def arrival(step: Node, state: Node, best: Node, earlier: Mapping[str, Node], if_broken: list[Node]) -> Node:
+            """The rows once the path has come to `state`. If that is not finite, they are `if_broken`."""
+            here = {TIME: time(step), STATE: state, _PAST_HORIZON: apply("sub", step, const(self.steps))}
+            updated = {name: renamed(row.following, here | dict(earlier)) for name, row in registers.rows.items()}
+            fate, score = (renamed(node, here | updated) for node in (rule.fate, rule.score))
+            finite = apply("lt", apply("sum", apply("abs", state)), const(math.inf))
+            sound = all_of(finite, *(apply("eq", node, node) for node in (score, *updated.values())))
+            pairs = zip([fate, score, apply("max", best, score), state, *updated.values()], if_broken, strict=True)
+            return apply("concat", step, *(apply("where", sound, new, old) for new, old in pairs))
+
+        first, lowest = {name: const(row.first) for name, row in registers.rows.items()}, const(-math.inf)
+        crashed, begin = const(Fate.CRASHED), self._equations.start
+        start = arrival(const(0), begin, lowest, first, [crashed, lowest, lowest, begin, *first.values()])
+        moved = renamed(move, {TIME: time(step), STATE: own, DRAWS: index(rows, slice(size, None))})
+        unmoved = [crashed, lowest, index(rows, BEST), own, *kept.values()]
+        following = arrival(apply("add", step, const(1)), moved, index(rows, BEST), kept, unmoved)
+        return Chain(parameters=self._context.inputs, size=size, draws=self.draws, start=start, step=following)

@@ -1,0 +1,31 @@
+"""A Markov chain whose state also carries all that the event needs to remember."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+
+from mlis.expressions.graph import Node, Shape
+
+STEP, FATE, SCORE, BEST = range(4)
+"""The first rows of a state: the steps taken, its `Fate`, its score now, and its highest score."""
+OWN_ROWS = 4
+
+
+class Fate(IntEnum):
+    RUNNING = 0
+    FAILED = 1
+    SAFE = 2
+    UNDECIDED = 3
+    """Safe only because a `before` had reached neither of its sets by the horizon."""
+    CRASHED = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chain:
+    """`step` reads a state of `size` rows followed by `draws` standard normals, and gives the next state."""
+
+    parameters: Mapping[str, Shape]
+    size: int
+    draws: int
+    start: Node
+    step: Node
