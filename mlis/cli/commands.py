@@ -69,6 +69,7 @@ def _run_and_print(as_json: bool, strict: bool, **request: Any) -> None:
 @main.command()
 @_problem_options
 @click.option("--checkpoint", type=_PATH, metavar="FILE", help="Use this trained map, and only sample.")
+@click.option("--half-step", is_flag=True, help="For an SDE: spend half the budget on a check at half the step.")
 @_run_options
 def estimate(**options: Any) -> None:
     """Estimate the probability of a problem's event.

@@ -58,14 +58,27 @@ def _run_folder(out: Path | None, name: str) -> Iterator[Path]:
 
 
 def run(
-    *, training: bool, checkpoint: Path | None, out: Path | None, workers: int | None, device: str | None, **source: Any
+    *,
+    training: bool,
+    checkpoint: Path | None,
+    out: Path | None,
+    workers: int | None,
+    device: str | None,
+    half_step: bool = False,
+    **source: Any,
 ) -> Result:
     document, path = _document(**source)
     if workers is not None:
         torch.set_num_threads(workers)
     written = (checkpoint or Path("checkpoints") / f"{path.stem}.pt") if training else None
     with located(document):
-        job = Job(*build(document.content, path.parent), device, read=None if training else checkpoint, write=written)
+        job = Job(
+            *build(document.content, path.parent),
+            device,
+            read=None if training else checkpoint,
+            write=written,
+            half_step=half_step,
+        )
         with _run_folder(out, path.stem) as folder:
             result = job.run(folder, progress=True)
     if written is not None:

@@ -31,5 +31,10 @@ class Estimate:
     """Runs that an earlier training paid for."""
     modes: list[Mode] = field(default_factory=list)
     """The first is the design point: the nearest to the origin."""
+    curve: dict[str, list[float]] | None = None
+    failures: dict[str, np.ndarray] | None = None
+    """Weighted failure samples and paths, for the run's folder."""
+    undecided: float | None = None
+    """The probability that a `before` has reached neither of its sets by the horizon."""
     approximate: bool = False
     """The reading comes from a formula and not from samples, so its interval means nothing."""

@@ -12,7 +12,7 @@ from mlis.estimation.estimate import Estimate
 from mlis.methods.auto import Auto
 from mlis.methods.inverse_map.method import InverseMap
 from mlis.methods.method import Method
-from mlis.methods.outcome import conclude
+from mlis.methods.outcome import conclude, with_half_step
 from mlis.methods.registry import read_method
 from mlis.numerics.streams import Streams, fresh_seed
 from mlis.problem.problem import Problem, Seed
@@ -43,16 +43,21 @@ class Job:
         *,
         read: Path | None = None,
         write: Path | None = None,
+        half_step: bool = False,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"expected a Problem, but found a {type(problem).__name__}. mlis.load reads a file.")
         self.problem, self.budget = problem, settings.budget
+        self._finer = problem.at_half_step() if half_step else None
+        self._share = self.budget // 2 if half_step else self.budget
+        if not self._share:
+            raise InputError("two estimates need a budget of at least 2.", ("budget",))
         self.seed = fresh_seed() if settings.seed is None else settings.seed
         self.device = choose_device(device)
         with at("method"):
             method = read_method(settings.method)
-            trainable = _trainable(method) if read or write else None
-            self.method = trainable if read and trainable else (trainable or method).for_problem(problem, self.budget)
+            trainable = _trainable(method, problem) if read or write else None
+            self.method = trainable if read and trainable else (trainable or method).for_problem(problem, self._share)
         self._work: Callable[[Evaluator, Streams], Estimate] = self.method.run
         if trainable and read:
             self._work = trainable.from_checkpoint(read, problem)
@@ -63,19 +68,27 @@ class Job:
         started = time.perf_counter()
         if out is not None:
             folder.prepare(out, "out")
-        with Monitor(self.budget, out, progress) as monitor:
-            evaluator = Evaluator(self.problem, self.budget, self.device, monitor)
-            found = self._work(evaluator, Streams(self.seed))
-        result = conclude(found, evaluator, self.method.name, self.seed, time.perf_counter() - started)
+
+        def answer(problem: Problem, seed: int, files: Path | None) -> tuple[Estimate, Result]:
+            with Monitor(self._share, files, progress) as monitor:
+                evaluator = Evaluator(problem, self._share, self.device, monitor)
+                found = self._work(evaluator, Streams(seed))
+            return found, conclude(found, evaluator, self.method.name, seed, time.perf_counter() - started)
+
+        found, result = answer(self.problem, self.seed, out)
+        if self._finer is not None:
+            result = with_half_step(result, answer(self._finer, self.seed + 2**64, None)[1])
         if out is not None:
             try:
-                folder.save_result(out, result)
+                folder.save_result(out, result, found.failures)
             except OSError as error:
                 raise RunError(f"Cannot save the result in {out}: {error.strerror}. It was:\n{result}") from None
         return result
 
 
-def _trainable(method: Method) -> InverseMap:
+def _trainable(method: Method, problem: Problem) -> InverseMap:
+    if problem.race is not None:
+        raise InputError("checkpoints hold the inverse map of an ODE, and this model is a process.")
     if isinstance(method, Auto):
         return InverseMap()
     if not isinstance(method, InverseMap) or not method.network:
@@ -93,14 +106,16 @@ def estimate(
     out: str | Path | None = None,
     device: str | torch.device | None = None,
     progress: bool = False,
+    half_step: bool = False,
 ) -> Result:
     """Estimate the probability of the problem's event in at most `budget` model runs.
 
     With a `checkpoint` that `train` wrote, the whole budget goes to sampling. With no `seed`, a fresh one is
-    drawn and recorded in the result. Nothing is written unless `out` names a folder.
+    drawn and recorded in the result. Nothing is written unless `out` names a folder. For an SDE, `half_step`
+    spends half the budget on a second estimate at half the step.
     """
     settings = RunSettings(method=method, budget=budget, seed=seed)
-    return Job(problem, settings, device, read=_path(checkpoint)).run(_path(out), progress)
+    return Job(problem, settings, device, read=_path(checkpoint), half_step=half_step).run(_path(out), progress)
 
 
 def train(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from mlis.errors import InputError, choices
+from mlis.methods.ams import Ams
 from mlis.methods.auto import Auto
 from mlis.methods.bayesian_preimage import BayesianPreimage
 from mlis.methods.cross_entropy import CrossEntropy
@@ -11,12 +12,16 @@ from mlis.methods.form import Form
 from mlis.methods.icered import Icered
 from mlis.methods.importance import Importance
 from mlis.methods.inverse_map.method import InverseMap
+from mlis.methods.ips import Ips
 from mlis.methods.lais import Lais
 from mlis.methods.line_sampling import LineSampling
 from mlis.methods.lsis import Lsis
 from mlis.methods.method import Method
 from mlis.methods.monte_carlo import MonteCarlo
+from mlis.methods.smc import Smc
 from mlis.methods.sorm import Sorm
+from mlis.methods.splitting import Splitting
+from mlis.methods.subset import Subset
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -34,6 +39,11 @@ METHODS: dict[str, type[Method]] = {
         Lsis,
         Lais,
         Icered,
+        Subset,
+        Smc,
+        Ips,
+        Splitting,
+        Ams,
     )
 }
 

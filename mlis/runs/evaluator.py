@@ -97,6 +97,8 @@ class Evaluator:
         failed = verdict.in_event | (crashed & (policy != "safe"))
         self.counts["failed"] += int(failed.sum())
         self._remember(points, verdict)
+        if outputs.undecided is not None:
+            self.counts.update({"raced": len(points), "undecided": int(outputs.undecided.sum())})
         margins = torch.where(crashed, torch.nan, margins).T
         parts = score, failed, crashed & (policy == "bound"), path, peak_time, margins
         return Runs(*(part.cpu().numpy() for part in parts))

@@ -1,13 +1,19 @@
 """A run's folder."""
 
+import io
 import itertools
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from mlis.errors import InputError
 from mlis.result import Result
 from mlis.storage import keep_earlier, write_atomically
+
+FAILURES_FORMAT = 1
 
 
 def prepare(folder: Path, key: str) -> None:
@@ -33,7 +39,15 @@ def new_folder(parent: Path, name: str) -> Path:
     return folder
 
 
-def save_result(folder: Path, result: Result) -> None:
+def save_result(folder: Path, result: Result, failures: dict[str, Any] | None) -> None:
     path = folder / "result.json"
     keep_earlier(path)
     write_atomically(path, f"{result.to_json()}\n".encode())
+    path = folder / "failures.npz"
+    keep_earlier(path)
+    if failures is None:
+        path.unlink(missing_ok=True)  # it would be taken for this result's
+    else:
+        buffer = io.BytesIO()
+        np.savez(buffer, format=FAILURES_FORMAT, **failures)
+        write_atomically(path, buffer.getvalue())

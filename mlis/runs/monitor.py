@@ -30,6 +30,10 @@ class Monitor:
                 resource.close()
 
     @property
+    def keeps_files(self) -> bool:
+        return self._folder is not None
+
+    @property
     def is_watched(self) -> bool:
         return self._folder is not None or self._bar is not None
 

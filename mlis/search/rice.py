@@ -21,9 +21,10 @@ _CHAINS, _KEPT_STEPS, _THINNING = 16, 640, 10
 
 
 def counts_crossings(problem: Problem) -> bool:
-    """Whether the event is one peak or trough over the whole horizon, as Rice's formula needs."""
+    """Whether the event is one peak or trough of an ODE over the whole horizon, as Rice's formula needs."""
     quantities = list(problem.event.wanted.values())
-    return len(quantities) == 1 and quantities[0].op in ("peak", "trough") and len(quantities[0].args) == 1
+    is_one = len(quantities) == 1 and problem.race is None
+    return is_one and quantities[0].op in ("peak", "trough") and len(quantities[0].args) == 1
 
 
 def linearisation_cost(dimension: int) -> int:

@@ -1,0 +1,30 @@
+"""Adaptive multilevel splitting."""
+
+from functools import partial
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from mlis.estimation.estimate import Estimate
+from mlis.methods.in_pieces import InPieces
+from mlis.numerics.streams import Streams
+from mlis.runs.evaluator import Evaluator
+from mlis.search.adaptive_levels import climb_levels
+from mlis.search.last_generation import from_population
+from mlis.search.pilots import run_pilots
+from mlis.settings import Number
+
+
+class Ams(InPieces):
+    """For a process that must reach a set: the paths that came least far restart from better ones.
+
+    `kill` is the share that is replaced at each level.
+    """
+
+    name: ClassVar[str] = "ams"
+    kill: Annotated[Number, Field(gt=0, le=0.9)] = 0.2
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        pieces, climb = self._pieces(evaluator), partial(climb_levels, kill=self.kill)
+        pilot = None if self.particles else run_pilots(pieces, streams, "pilot", climb)
+        return from_population(self._main_run(pieces, streams, pilot, climb))

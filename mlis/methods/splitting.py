@@ -1,0 +1,88 @@
+"""Multilevel splitting with levels that are fixed before the run."""
+
+import math
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mlis.estimation.estimate import Estimate
+from mlis.methods.in_pieces import InPieces
+from mlis.numerics.lineage import only
+from mlis.numerics.streams import Streams
+from mlis.numerics.weights import resample
+from mlis.runs.evaluator import Evaluator
+from mlis.runs.pieces import Pieces
+from mlis.search.adaptive_levels import climb_levels
+from mlis.search.last_generation import from_population
+from mlis.search.pilots import MOST_PATHS, run_pilots
+from mlis.search.population import Population
+from mlis.settings import Number
+
+_LEVEL_GAP = 0.85
+"""The fall in log-probability from one level to the next: about 40% pass each."""
+_BRANCHING_ROOM = 0.6
+"""A branching population grows or shrinks by the pilot's error, so it starts well within the budget."""
+
+
+class Splitting(InPieces):
+    """For a process that must reach a set: paths that pass each of some fixed levels are copied.
+
+    `levels` are values of the score; by default a pilot places them. With `scheme: effort` each level starts with
+    the same number of paths. With `branching`, each path that passes gets the number of copies that a pilot chose.
+    """
+
+    name: ClassVar[str] = "splitting"
+    scheme: Literal["effort", "branching"] = "effort"
+    levels: Annotated[list[Number], Field(min_length=1)] | None = None
+
+    def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
+        pieces = self._pieces(evaluator)
+        levels = self._levels(pieces, streams)
+        shares: list[float] = []
+
+        def trial(population: Population) -> None:
+            shares[:] = _split(population, levels, None)
+
+        branching = self.scheme == "branching"
+        pilot = run_pilots(pieces, streams, "pilot", trial) if branching or not self.particles else None
+        copies = [1 / share for share in shares] + [math.exp(_LEVEL_GAP)] * len(levels) if branching else None
+        room = _BRANCHING_ROOM if branching else 1
+        estimate = from_population(self._main_run(pieces, streams, pilot, lambda p: _split(p, levels, copies), room))
+        estimate.diagnostics["levels"] = [pieces.race.units.level + pieces.race.units.sign * level for level in levels]
+        return estimate
+
+    def _levels(self, pieces: Pieces, streams: Streams) -> list[float]:
+        """Scores that a path must exceed. A level that the user gives counts as passed when it is reached."""
+        if self.levels is not None:
+            units = pieces.race.units
+            return sorted({float(np.nextafter(units.sign * (level - units.level), -np.inf)) for level in self.levels})
+        found: list[tuple[float, float]] = []
+
+        def trial(population: Population) -> None:
+            found[:] = climb_levels(population, kill=0.2)
+
+        run_pilots(pieces, streams, "levels", trial)
+        levels, last = [], 0.0
+        for level, log_probability in found:
+            if last - log_probability >= _LEVEL_GAP:
+                levels.append(level)
+                last = log_probability
+        return levels
+
+
+def _split(population: Population, levels: list[float], copies: list[float] | None) -> list[float]:
+    """Run through the levels to the event. Gives the share that passed each."""
+    shares: list[float] = []
+    for number, level in enumerate(levels):
+        # A path that jumped several levels in one step is past this one already, and is not moved.
+        if not population.advance(level) or not (passed := population.reach > level).any():
+            return shares
+        population.curve.add_level(population.lineage, float(population.reach[passed].min()), only(passed))
+        shares.append(float(passed.mean()))
+        due = len(population) if copies is None else min(passed.sum() * copies[number], MOST_PATHS)
+        count = int(due + population.rng.random())
+        population.select(only(passed), resample(passed / passed.sum(), count, population.rng))
+        population.lineage.log_probability += math.log(count / due)
+    population.advance()
+    return shares

@@ -1,0 +1,84 @@
+"""The evaluator's second door: a process that runs in pieces, paid for by the step."""
+
+import math
+
+import numpy as np
+import torch
+
+from mlis.errors import RunError
+from mlis.problem.race import Race
+from mlis.runs.evaluator import Evaluator, Purpose
+from mlis.solvers.chain import FATE, SCORE, STEP, Fate
+
+_FIRST_STRIDE = 64
+"""Paths go on in growing strides, so that those which end early do not hold vector lanes for long."""
+
+
+class Pieces:
+    """States are arrays (row, path). A full-length path's worth of steps counts as one run."""
+
+    def __init__(self, evaluator: Evaluator, race: Race) -> None:
+        self.evaluator, self.race = evaluator, race
+        self.length = race.model.steps
+        self.purpose: Purpose = "training"
+        self.steps = 0
+        self.allowed = evaluator.remaining * self.length
+        """The count of steps at which paths are cut off."""
+
+    @property
+    def steps_left(self) -> int:
+        return self.allowed - self.steps
+
+    @torch.no_grad()
+    def start(self, count: int, rng: np.random.Generator) -> tuple[dict[str, torch.Tensor], np.ndarray]:
+        """New paths: their inputs, batch last, and their first states."""
+        problem, device = self.evaluator.problem, self.evaluator.device
+        points = torch.tensor(rng.standard_normal((count, problem.given_inputs.dimension)), device=device)
+        parameters = {name: value.movedim(0, -1) for name, value in problem.given_inputs.from_standard(points).items()}
+        return parameters, self.race.walker(parameters).start(parameters, count, device).cpu().numpy().copy()
+
+    @torch.no_grad()
+    def advance(
+        self,
+        parameters: dict[str, torch.Tensor],
+        state: np.ndarray,
+        keys: np.ndarray,
+        level: float = math.inf,
+        last_step: np.ndarray | float = math.inf,
+    ) -> bool:
+        """Step each path in place until its fate is known, its score passes `level`, or it is at `last_step`.
+
+        Its key and its step number decide each step's noise. Gives False if the budget ran out first.
+        """
+        self.evaluator.counts["rounds"] += 1
+        walker, device = self.race.walker(parameters), self.evaluator.device
+        last, stride = np.broadcast_to(np.minimum(last_step, self.length), len(keys)), _FIRST_STRIDE
+        while len(
+            rows := np.flatnonzero((state[FATE] == Fate.RUNNING) & (state[STEP] < last) & (state[SCORE] <= level))
+        ):
+            before = state[:, rows]
+            ends = np.minimum(before[STEP] + stride, last[rows])
+            if (ends - before[STEP]).sum() > self.steps_left:
+                if self.steps_left < len(rows):
+                    return False
+                ends = np.minimum(ends, before[STEP] + self.steps_left // len(rows))
+            some = {name: value[..., rows] for name, value in parameters.items()}
+            state[:, rows] = after = (
+                walker.walk(some, torch.tensor(before, device=device), keys[rows], ends, level).cpu().numpy()
+            )
+            self._count(int((after[STEP] - before[STEP]).sum()), after[FATE])
+            stride *= 4
+        return True
+
+    def _count(self, steps: int, fates: np.ndarray) -> None:
+        evaluator, first = self.evaluator, self.steps == 0
+        paid, self.steps = math.ceil(self.steps / self.length), self.steps + steps
+        evaluator.charge(math.ceil(self.steps / self.length) - paid, self.purpose)
+        evaluator.counts["failed"] += int((fates == Fate.FAILED).sum())
+        if crashed := int((fates == Fate.CRASHED).sum()):
+            evaluator.counts["crashed"] += crashed
+            evaluator.fault = evaluator.fault or self.race.model.fault
+            if evaluator.problem.on_crash == "stop":
+                raise RunError(f"A path crashed, and on_crash is 'stop': {evaluator.fault}")
+            if first and crashed == len(fates):
+                raise RunError(f"All of the first {crashed} paths crashed. The first: {evaluator.fault}")
