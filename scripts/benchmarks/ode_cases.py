@@ -13,7 +13,9 @@ REFERENCES = Path(__file__).with_name("ode_references.json")
 
 
 def shipped(example: str, truth: float, *overrides: str) -> Case:
-    document, _ = open_document(example)
+    document, path = open_document(example)
+    for kind in {"python", "chain"} & set(model := document.content["model"]):
+        model[kind] = str(path.parent / model[kind])
     for override in overrides:
         apply_override(document, override)
     return Case(", ".join([example, *overrides]), document.content, truth)
