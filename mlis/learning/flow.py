@@ -9,7 +9,7 @@ import torch
 from nflows import transforms
 from torch import Tensor
 
-from mlis.learning.trainer import Batch, Batches, Learner, fit, seeded
+from mlis.learning.trainer import Batch, Batches, Learner, fit, one_thread, seeded
 from mlis.numerics.weights import tempered
 from mlis.proposals.mixture import Mixture
 from mlis.proposals.proposal import Proposal
@@ -106,6 +106,7 @@ class Bent:
     defensive: float = 0.25
 
     @torch.no_grad()
+    @one_thread()
     def sample(self, count: int, rng: np.random.Generator, even: bool = False) -> np.ndarray:
         points, basis = self.base.sample(count, rng, even), self.base.basis
         # The first quarter of a Sobol set is even in itself, as a random quarter would not be.
@@ -116,6 +117,7 @@ class Bent:
         return points
 
     @torch.no_grad()
+    @one_thread()
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
         inside = points @ self.base.basis
         bent = self.flow.log_density(torch.from_numpy(inside)).numpy() + 0.5 * np.square(inside).sum(1)

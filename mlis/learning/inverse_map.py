@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from mlis.learning.networks import MixtureMap, PointMap
+from mlis.learning.trainer import one_thread
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class TrainedMap:
     """The effective number of model runs behind the excursions."""
 
     @torch.no_grad()
+    @one_thread()
     def preimages(self, level: float, rng: np.random.Generator, reach: float = np.inf) -> np.ndarray:
         """Points (count, rank) at which the score is predicted to pass `level`.
 

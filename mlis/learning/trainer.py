@@ -22,22 +22,26 @@ Report = Callable[[dict[str, float]], None]
 
 
 @contextmanager
-def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
-    """Seed torch's own generators, which layers and dropout use, and put them back afterwards.
+def one_thread() -> Iterator[None]:
+    """The networks are too small for more, and their last bits, which training amplifies, depend on the number."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
-    It also keeps to one thread: the networks are too small for more, and last bits depend on the number.
-    """
-    threads, seed = torch.get_num_threads(), int(rng.integers(2**32))
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+
+@contextmanager
+def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
+    """Seed torch's own generators, which layers and dropout use, and put them back afterwards."""
+    seed = int(rng.integers(2**32))
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []), one_thread():
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":
             with torch.cuda.device(device):
                 torch.cuda.manual_seed(seed)
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+        yield
 
 
 @dataclass(frozen=True)
