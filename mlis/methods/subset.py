@@ -55,24 +55,26 @@ class Subset(Method):
         return estimate
 
     def _next_level(self, score: np.ndarray, failed: np.ndarray) -> float | None:
-        """The score to exceed next. None if the event is near enough, or every score is the same."""
+        """The score to exceed next. None if the event is near enough, or no set lies between this one and it."""
         if failed.mean() >= self.share / 2:
             return None
         ranks = np.where(failed, np.inf, score)
         level = np.quantile(ranks, 1 - self.share, method="lower")
-        if level == ranks.max():  # a plateau at the top is the next set
-            return float(ranks[ranks < level].max()) if ranks.min() < level else None
-        return float(level)
+        if level == ranks.max() > ranks.min():  # a plateau at the top is the next set
+            level = ranks[ranks < level].max()
+        return float(level) if ((ranks > level) & ~failed).any() else None
 
     def _stages_left(self, log_probability: float, score: np.ndarray, failed: np.ndarray) -> float:
         """Carry the trend of the score against the reliability index on to the event."""
         if self._next_level(score, failed) is None:
             return 0
-        shares = np.array([0.7, self.share / 2])
-        low, high = np.quantile(score, 1 - shares)
+        low, high = np.quantile(score, (0.3, 1 - self.share / 2), method="lower")
+        if high == low and (score > low).any():
+            high = score[score > low].min()
+        shares = np.array([(score >= low).mean(), (score >= high).mean()]).clip(max=0.7)  # ties change both
         near, far = -special.ndtri_exp(log_probability + np.log(shares))
         index = far - high * (far - near) / (high - low) if high > low else math.inf
-        stages = (special.log_ndtr(-index) - log_probability - math.log(shares[1])) / math.log(self.share)
+        stages = (special.log_ndtr(-index) - log_probability - math.log(self.share / 2)) / math.log(self.share)
         return float(np.clip(stages + 0.7, 1, _MOST_STAGES_AHEAD))
 
 
