@@ -49,6 +49,10 @@ class Result:
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
+    def _choice(self) -> str:
+        chosen, why = self.diagnostics.get("chosen"), self.diagnostics.get("why")
+        return f" ({chosen}: {why})" if chosen else ""
+
     def __str__(self) -> str:
         runs = self.model_runs
         detail = ", ".join(
@@ -65,7 +69,7 @@ class Result:
             rows.append(("design point", shown))
         rows += [
             ("status", _MEANINGS[self.status]),
-            ("method", self.method + (" (an approximation)" if self.kind == "approximation" else "")),
+            ("method", self.method + self._choice() + (" (an approximation)" if self.kind == "approximation" else "")),
             ("model runs", f"{runs['total']:,}" + (f" ({detail})" if detail else "")),
             ("seed", str(self.seed)),
             *(("warning", warning) for warning in self.warnings),

@@ -48,7 +48,10 @@ _problem_options = _options(
 _run_options = _options(
     click.option("--out", type=_PATH, metavar="DIR", help="The run's folder. By default a new one under runs/."),
     click.option(
-        "--workers", type=click.IntRange(1, 1024), metavar="N", help="Threads for ODEs and processes. By default all cores."
+        "--workers",
+        type=click.IntRange(1, 1024),
+        metavar="N",
+        help="Threads for ODEs and processes. By default all cores.",
     ),
     click.option("--device", metavar="DEVICE", help="cpu, cuda or cuda:N. By default CUDA if there is one."),
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else."),

@@ -50,7 +50,7 @@ class BayesianPreimage(Method):
 
         if problem.model.horizon is None:
             raise InputError(f"{self.name} explains how paths cross a level, and this model has no time. Use auto.")
-        if not counts_crossings(problem) or _stays_short_of_a_level(problem):
+        if not counts_crossings(problem):
             raise InputError(
                 f"{self.name} rests on Rice's formula, so its event needs one peak or trough that passes a level "
                 "at some time of the whole horizon. Use inverse-map, which takes any event."
@@ -113,9 +113,3 @@ def _piloted(evaluator: Evaluator, clusters: Clusters, basis: np.ndarray, stream
 
 def _search_cost(dimension: int) -> int:
     return _SEARCH_STEPS * (min(dimension, FULL_SPACE_DIMENSION) + 1)
-
-
-def _stays_short_of_a_level(problem: Problem) -> bool:
-    """As `peak(x) <= 1` does: a crossing would end that event, not cause it."""
-    threshold = problem.event.threshold
-    return threshold is not None and (threshold.quantity.op, threshold.sign) in (("peak", -1), ("trough", 1))

@@ -50,6 +50,11 @@ def fit_clusters(points: np.ndarray, weights: np.ndarray, evidence: float, rng: 
     return max(fits, key=lambda fit: fit[0] - cost * len(fit[1].weights))[1]
 
 
+def fit_count(points: np.ndarray, count: int, evidence: float, rng: np.random.Generator) -> Clusters:
+    """A given number of clusters, for points of equal weight."""
+    return _fit(points, np.full(len(points), 1 / len(points)), count, evidence, rng)[1]
+
+
 def nudged(clusters: Clusters, prior: Clusters, points: np.ndarray, counts: np.ndarray) -> Clusters:
     """One step of the fit to points that stand for `counts` runs each, held back by a few imagined ones."""
     imagined = 2.0 * points.shape[1]

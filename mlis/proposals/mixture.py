@@ -1,4 +1,4 @@
-"""A Gaussian mixture inside a subspace, with the inputs' own law across it."""
+"""A Gaussian mixture inside a subspace, by default with the inputs' own law across it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +20,8 @@ class Mixture:
     """(component, rank)"""
     factors: np.ndarray
     """(component, rank, rank): each times its transpose is a covariance. Column 0 gets the most even draws."""
+    variance_across: float = 1.0
+    """In every direction outside the subspace."""
 
     @cached_property
     def _inverses(self) -> np.ndarray:
@@ -37,7 +39,7 @@ class Mixture:
             inside[picks == component] = mean + inside[picks == component] @ factor.T
         if rank == dimension:
             return inside @ self.basis.T
-        across = rng.standard_normal((count, dimension))
+        across = np.sqrt(self.variance_across) * rng.standard_normal((count, dimension))
         return across + (inside - across @ self.basis) @ self.basis.T
 
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
@@ -46,4 +48,9 @@ class Mixture:
         distances = [
             np.square((inside - m) @ inverse.T).sum(1) for m, inverse in zip(self.means, self._inverses, strict=True)
         ]
-        return log_sum(scales[:, None] - 0.5 * np.array(distances), axis=0) + 0.5 * np.square(inside).sum(1)
+        within = np.square(inside).sum(1)
+        ratio = log_sum(scales[:, None] - 0.5 * np.array(distances), axis=0) + 0.5 * within
+        if self.variance_across == 1:
+            return ratio
+        beyond, count = np.einsum("ij,ij->i", points, points) - within, np.subtract(*self.basis.shape)
+        return ratio + 0.5 * (beyond * (1 - 1 / self.variance_across) - count * np.log(self.variance_across))

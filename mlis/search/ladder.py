@@ -59,8 +59,12 @@ class Ladder:
 
     def finish(self, proposal: Proposal) -> Estimate:
         """Spend the rest of the budget on fresh draws from the last proposal."""
-        evaluator, plain = self._evaluator, len(self.history.rounds[0].score)
-        estimate = sample_with_hindsight(evaluator, proposal, self.history, self._streams("sampling"), plain)
+        rng, plain = self._streams("sampling"), len(self.history.rounds[0].score)
+        return self.noted(sample_with_hindsight(self._evaluator, proposal, self.history, rng, plain))
+
+    def noted(self, estimate: Estimate) -> Estimate:
+        """The estimate, with the levels and the doubts of the rounds behind it."""
+        evaluator = self._evaluator
         estimate.diagnostics["levels"] = [in_own_units(evaluator, level) for level in self.levels]
         if self.levels[-1] < 0 and evaluator.counts["failed"]:
             estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")

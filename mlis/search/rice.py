@@ -24,7 +24,18 @@ def counts_crossings(problem: Problem) -> bool:
     """Whether the event is one peak or trough of an ODE over the whole horizon, as Rice's formula needs."""
     quantities = list(problem.event.wanted.values())
     is_one = len(quantities) == 1 and problem.race is None
-    return is_one and quantities[0].op in ("peak", "trough") and len(quantities[0].args) == 1
+    return (
+        is_one
+        and quantities[0].op in ("peak", "trough")
+        and len(quantities[0].args) == 1
+        and not _stays_short_of_a_level(problem)
+    )
+
+
+def _stays_short_of_a_level(problem: Problem) -> bool:
+    """As `peak(x) <= 1` does: a crossing would end that event, not cause it."""
+    threshold = problem.event.threshold
+    return threshold is not None and (threshold.quantity.op, threshold.sign) in (("peak", -1), ("trough", 1))
 
 
 def linearisation_cost(dimension: int) -> int:

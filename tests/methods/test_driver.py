@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import mlis
 from mlis.learning.networks import MixtureMap
 
-QUICK = {"method": mlis.InverseMap(epochs=2), "budget": 600}
+QUICK = {"method": mlis.InverseMap(epochs=2, surrogate=False), "budget": 600}
 
 
 def without_time(result):

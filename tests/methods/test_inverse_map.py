@@ -5,7 +5,7 @@ from scipy import stats
 import mlis
 
 LOTKA_VOLTERRA = 3.2771e-5
-WITHOUT_NETWORK = mlis.InverseMap(network=False)
+WITHOUT_NETWORK = mlis.InverseMap(network=False, surrogate=False)
 
 
 def is_near(result, exact):
@@ -19,7 +19,7 @@ def ratios_and_coverage(results, exact):
 
 def test_the_network_is_unbiased_and_honest_on_lotka_volterra():
     problem = mlis.load("lotka_volterra")
-    results = [mlis.estimate(problem, "inverse-map", budget=2000, seed=seed) for seed in range(10)]
+    results = [mlis.estimate(problem, mlis.InverseMap(surrogate=False), seed=seed) for seed in range(10)]
     ratios, covered = ratios_and_coverage(results, LOTKA_VOLTERRA)
 
     assert stats.sem(ratios) < 0.01
@@ -65,6 +65,16 @@ def test_awkward_events(problem, exact):
     assert is_near(mlis.estimate(problem, "inverse-map", seed=0), exact)
 
 
+def test_the_surrogate_sharpens_the_answer():
+    result = mlis.estimate(mlis.load("lotka_volterra"), "inverse-map", seed=0)
+    assert is_near(result, LOTKA_VOLTERRA)
+    assert result.relative_error < 0.005
+
+
+def test_a_flow_as_the_proposal():
+    assert is_near(mlis.estimate(mlis.load("lotka_volterra"), mlis.InverseMap(proposal="flow"), seed=0), LOTKA_VOLTERRA)
+
+
 def test_a_hundred_inputs():
     assert is_near(mlis.estimate(mlis.load("lorenz96_100"), "inverse-map", seed=0), 1.032e-5)
 
@@ -93,6 +103,7 @@ def test_the_paper_preset_with_its_floor_finds_lotka_volterra():
     [
         (mlis.load("axial_beam"), {}, 2000, "no time. Use auto"),
         (decay("final(x) >= 1"), {"preset": "paper"}, 2000, "Rice's formula"),
+        (decay("peak(x) <= 1"), {"preset": "paper"}, 2000, "Rice's formula"),
         (mlis.load("lorenz96_100"), {"preset": "paper"}, 300, "at least 402"),
         (decay("peak(x) >= 9"), {}, 50, "at least 100"),
         (decay("peak(x) >= 9"), {"epoch": 3}, 2000, "Did you mean 'epochs'"),

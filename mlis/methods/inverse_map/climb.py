@@ -12,7 +12,6 @@ from mlis.proposals.defence import CLIMBING, EXPLORING, FINAL, calibrated, defen
 from mlis.proposals.mixture import Mixture
 from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.runs.evaluator import Evaluator
-from mlis.search.history import History
 from mlis.search.ladder import Ladder
 from mlis.search.subspace import find_subspace
 
@@ -27,8 +26,7 @@ _REACH = 1.5
 @dataclass(frozen=True)
 class Climb:
     proposal: Mixture
-    history: History
-    levels: list[float]
+    ladder: Ladder
     trained: "TrainedMap | None"
 
 
@@ -51,4 +49,4 @@ def climb(evaluator: Evaluator, streams: Streams, student: "Student | None") -> 
             clusters = calibrated(clusters, basis, history.points[top], history.log_weights[top])
         proposal = mixture = defended(clusters, basis, CLIMBING if level < 0 else FINAL if last else EXPLORING)
         if last:
-            return Climb(mixture, history, ladder.levels, trained)
+            return Climb(mixture, ladder, trained)

@@ -12,6 +12,7 @@ from mlis.errors import InputError
 from mlis.estimation.estimate import Estimate
 from mlis.estimation.sampling import sample_and_weigh
 from mlis.methods.inverse_map.climb import climb
+from mlis.methods.inverse_map.correction import corrected
 from mlis.methods.inverse_map.training import Training
 from mlis.methods.inverse_map.transfer import transferred
 from mlis.methods.method import Method
@@ -19,10 +20,9 @@ from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
 from mlis.proposals.clusters import fit_clusters
 from mlis.proposals.defence import EXPLORING, FINAL, defended, floored_gaussian
-from mlis.proposals.proposal import Proposal
 from mlis.runs import folder
 from mlis.runs.evaluator import Evaluator
-from mlis.search.ladder import in_own_units
+from mlis.search.ladder import check_budget
 from mlis.settings import Count, Flag, Number, Positive
 from mlis.storage import keep_earlier
 
@@ -44,14 +44,15 @@ class InverseMap(Method):
     `epochs` (for each round), `width`, `dropout` and `learning_rate` follow the preset unless given.
     `network=False` runs the default preset's rounds without the network, on any model. `floor` is the least
     variance of the paper preset's Gaussian, in units of the inputs' own; the paper has none.
-    `proposal="flow"` bends the default preset's last mixture with a normalising flow.
+    `proposal="flow"` bends the default preset's last mixture with a normalising flow. `surrogate=False` ends
+    with plain importance sampling, and not with a corrected spline.
     """
 
     name: ClassVar[str] = "inverse-map"
-    SMALLEST_BUDGET: ClassVar[int] = 100
 
     preset: Literal["default", "paper"] = "default"
     network: Flag = True
+    surrogate: Flag = True
     proposal: Literal["gaussian", "flow"] = "gaussian"
     epochs: Count | None = None
     width: Annotated[Count, Field(le=4096)] | None = None
@@ -62,8 +63,7 @@ class InverseMap(Method):
     def for_problem(self, problem: Problem, budget: int) -> Method:
         if self.network and problem.model.horizon is None:
             raise InputError("inverse-map learns from paths that cross a level, and this model has no time. Use auto.")
-        if budget < self.SMALLEST_BUDGET:
-            raise InputError(f"inverse-map needs a budget of at least {self.SMALLEST_BUDGET}, to train and to sample.")
+        check_budget(self.name, budget)
         if self.preset == "paper":
             self._check_paper(problem, budget)
         return self
@@ -125,18 +125,15 @@ class InverseMap(Method):
         found = climb(evaluator, streams, student)
         if found.trained is not None:
             keep(found.trained)
-        history, failed = found.history, found.history.runs.failed
-        proposal: Proposal = found.proposal
-        if self.proposal == "flow" and failed.any():
+        ladder, history, estimate = found.ladder, found.ladder.history, None
+        if self.proposal == "flow" and (failed := history.runs.failed).any():
             from mlis.learning.flow import flow_proposal
 
             failures = history.points[failed], history.log_weights[failed]
-            proposal = flow_proposal(found.proposal, *failures, streams("flow"), evaluator)
-        estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "sobol", len(history.rounds[0].score))
-        levels = [in_own_units(evaluator, level) for level in found.levels]
-        estimate.diagnostics |= {"network": self.network, "levels": levels}
-        if found.levels[-1] < 0 and evaluator.counts["failed"]:
-            estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")
+            estimate = ladder.finish(flow_proposal(found.proposal, *failures, streams("flow"), evaluator))
+        elif self.surrogate and (better := corrected(evaluator, streams, history, found.proposal)):
+            return ladder.noted(better)
+        estimate = estimate or ladder.finish(found.proposal)
         if (rank := found.proposal.basis.shape[1]) < evaluator.dimension:
             estimate.warnings.append(
                 f"The proposal was fitted in {rank} of {evaluator.dimension:,} directions. A second way to fail "
@@ -154,7 +151,7 @@ class InverseMap(Method):
         if not counts_crossings(problem):
             raise InputError(
                 "the paper preset rests on Rice's formula, which counts crossings of a level, so its event needs "
-                "one peak or trough over the whole horizon. The default preset takes any event."
+                "one peak or trough of an ODE that passes a level at any time. The default preset takes any event."
             )
         if budget < (least := 2 * linearisation_cost(problem.inputs.dimension)):
             raise InputError(

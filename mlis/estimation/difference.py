@@ -1,0 +1,135 @@
+"""The difference estimator: a surrogate's probability, corrected by true runs where it may be wrong.
+
+A large pool of points is drawn from the proposal, and the surrogate judges them all. Some are picked with known
+chances π and run, and P = Σ_pool w c + Σ_picked w (1[failure] - c) / π, where c is the surrogate's verdict. That is
+unbiased whatever the surrogate does.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlis.estimation.estimate import Estimate
+from mlis.numerics import intervals
+from mlis.numerics.intervals import Reading
+from mlis.numerics.weights import effective_size
+from mlis.runs.evaluator import Evaluator
+from mlis.surrogates.allocation import inclusion_chances, priorities
+from mlis.surrogates.controls import Controls, replicate_means
+from mlis.surrogates.locating import Region
+from mlis.surrogates.surrogate import Surrogate
+
+_REPLICATES = 16
+_POOL_ENTRIES = 2**23
+_LARGEST_POOL = 2**17
+_POOL_PER_RUN = 16
+_SHARES = (0.45, 0.35, 0.2)
+_FEWEST_FAILURES = 10
+_FEWEST_EFFECTIVE = 500
+_LARGEST_CORRECTION = 0.1
+_LARGEST_ERROR = 0.25
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One pool and its runs. Probabilities are in units of the region's rough one, so 1e-200 is safe to square."""
+
+    probability: float
+    pool_variance: float
+    run_variance: float
+    unknown: float
+    unknown_variance: float
+    failures: int
+    corrections: int
+    largest_correction: float
+    effective_pool: float
+
+
+def correct_surrogate(
+    evaluator: Evaluator, surrogate: Surrogate, region: Region, rng: np.random.Generator, plain_trials: int
+) -> Estimate:
+    """Spend the rest of the budget. A large one goes to several independent pools, so memory stays bounded."""
+    pool = min(_LARGEST_POOL, 1 << ((_POOL_ENTRIES // evaluator.dimension).bit_length() - 1))
+    if region.log_probability == -math.inf:  # the surrogate was unusable everywhere
+        region = dataclasses.replace(region, log_probability=0.0)
+    count, controls = -(-evaluator.remaining * _POOL_PER_RUN // pool), Controls(surrogate, region)
+    blocks = [
+        _block(evaluator, surrogate, region, controls, pool, evaluator.remaining // left, rng)
+        for left in range(count, 0, -1)
+    ]
+    total = {name: sum(getattr(block, name) for block in blocks) for name in vars(blocks[0])}
+    probability, variance = total["probability"] / count, (total["pool_variance"] + total["run_variance"]) / count**2
+    diagnostics = {"failures": total["failures"], "surrogate_misses": total["corrections"]}
+    if not total["failures"] or probability <= 0:
+        doubts = (
+            ["The true runs contradict the surrogate. Raise the budget, or use subset."] if total["failures"] else []
+        )
+        return Estimate(intervals.nothing_seen(plain_trials), doubts=doubts, diagnostics=diagnostics)
+
+    def reading(value: float, variance: float) -> Reading:
+        if value <= 0:
+            return intervals.nothing_seen(0)
+        freedom = (_REPLICATES - 1) * count * (variance * count**2 / max(total["pool_variance"], 1e-300)) ** 2
+        return intervals.student(
+            region.log_probability + math.log(value), math.sqrt(variance) / value, min(freedom, 1e6)
+        )
+
+    estimate = Estimate(reading(probability, variance), diagnostics=diagnostics)
+    if total["unknown"]:
+        estimate.floor = reading(
+            probability - total["unknown"] / count, variance + total["unknown_variance"] / count**2
+        )
+    largest = max(block.largest_correction for block in blocks) / count / probability
+    advice = "Raise the budget, or compare with subset."
+    if total["failures"] < _FEWEST_FAILURES:
+        estimate.doubts.append(f"Only {total['failures']} of the final runs failed. {advice}")
+    elif largest > _LARGEST_CORRECTION:
+        estimate.doubts.append(f"One run that the surrogate misjudged moved the answer by {largest:.0%}. {advice}")
+    elif total["effective_pool"] < _FEWEST_EFFECTIVE or math.sqrt(variance) > _LARGEST_ERROR * probability:
+        estimate.doubts.append(f"No proposal fitted where the surrogate fails. {advice}")
+    return estimate
+
+
+def _block(
+    evaluator: Evaluator,
+    surrogate: Surrogate,
+    region: Region,
+    controls: Controls,
+    size: int,
+    count: int,
+    rng: np.random.Generator,
+) -> _Block:
+    proposal = region.proposal(broad=0.05)
+    replicates = [proposal.sample(size // _REPLICATES, rng, even=True) for _ in range(_REPLICATES)]
+    parts = [(*surrogate(points), -proposal.log_ratio(points), controls.contain(points)) for points in replicates]
+    values, errors, log_weights, inside = (np.concatenate(column) for column in zip(*parts, strict=True))
+    values, errors = np.nan_to_num(values, nan=-1e100), np.nan_to_num(errors, nan=1.0)
+    weights, predicted = np.exp((log_weights - region.log_probability).clip(max=300)), values >= 0
+    masses = np.exp((controls.log_masses - region.log_probability).clip(max=300))
+    shaped = (weights[:, None] * inside).reshape(_REPLICATES, -1, len(masses))
+    means = replicate_means((weights * predicted).reshape(_REPLICATES, -1), shaped, masses)
+
+    # Picking at even steps along the surrogate's certainty spreads the runs over every degree of it.
+    chances, order = (
+        inclusion_chances(priorities(values, errors, log_weights, _SHARES), count),
+        np.argsort(values / errors),
+    )
+    picked = order[np.searchsorted(chances[order].cumsum(), np.arange(count) + rng.random()).clip(max=size - 1)]
+    runs = evaluator.score(np.concatenate(replicates)[picked], "sampling")
+    stakes = weights[picked] / chances[picked] / size
+    corrections, unsampled = stakes * (runs.failed.astype(float) - predicted[picked]), 1 - chances[picked]
+    # Often no run contradicts the surrogate, so the variance allows for one miss where it is least sure.
+    variance = np.square(corrections) @ unsampled + np.quantile(stakes, 0.05) ** 2
+    return _Block(
+        probability=means.mean() + corrections.sum(),
+        pool_variance=means.var(ddof=1) / _REPLICATES,
+        run_variance=variance,
+        unknown=stakes @ runs.unknown,
+        unknown_variance=np.square(stakes) @ runs.unknown,
+        failures=int(runs.failed.sum()),
+        corrections=int(np.count_nonzero(corrections)),
+        largest_correction=np.abs(corrections).max(),
+        effective_pool=effective_size(weights[predicted]) if weights[predicted].any() else 0.0,
+    )

@@ -1,0 +1,37 @@
+"""The default preset's last stage for few inputs: a spline through the training runs, corrected by true ones."""
+
+import numpy as np
+
+from mlis.estimation.difference import correct_surrogate
+from mlis.estimation.estimate import Estimate
+from mlis.numerics.streams import Streams
+from mlis.proposals.clusters import Clusters
+from mlis.proposals.mixture import Mixture
+from mlis.runs.batch import Runs
+from mlis.runs.evaluator import Evaluator
+from mlis.search.history import History
+from mlis.search.modeller import SPLINE_DIMENSION, SPLINE_RUNS, Modeller
+from mlis.surrogates.locating import Region, locate
+
+_FITS = 3
+"""Each tries other forms. The first ones are made on a part of the runs, which is far quicker."""
+_FEWEST_RUNS_PER_INPUT = 20
+_ROUGHEST = 0.1
+
+
+def corrected(evaluator: Evaluator, streams: Streams, history: History, mixture: Mixture) -> Estimate | None:
+    """None, with no run spent, where a spline cannot help: many inputs, no failure yet, or a rough score."""
+    count, dimension = history.points.shape
+    if dimension > SPLINE_DIMENSION or count < _FEWEST_RUNS_PER_INPUT * dimension or not history.runs.failed.any():
+        return None
+    rng = streams("surrogate")
+    modeller, order = Modeller(evaluator.problem, history.rounds[0], rng), rng.permutation(count)
+    for size in (*[SPLINE_RUNS // 3] * _FITS, SPLINE_RUNS):
+        rows = order[:size]
+        runs = Runs(**{name: values[rows] for name, values in vars(history.runs).items()})
+        surrogate = modeller.fit(history.points[rows], runs, np.ones(len(rows)), 0, rng)
+    if surrogate.error > _ROUGHEST:
+        return None
+    start = Region(Clusters(mixture.weights, mixture.means, mixture.factors @ mixture.factors.mT), mixture.basis)
+    region = locate(surrogate, start, rng, thorough=True)
+    return correct_surrogate(evaluator, surrogate, region, streams("sampling"), len(history.rounds[0].score))

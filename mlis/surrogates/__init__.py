@@ -1,0 +1,1 @@
+"""Cheap stand-ins for the score. They shape proposals, and never decide a counted sample."""

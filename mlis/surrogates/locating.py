@@ -1,0 +1,136 @@
+"""Fitting a proposal to where a surrogate fails, or may. It costs no model run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from mlis.numerics.weights import effective_size, log_sum, normalised, resample
+from mlis.proposals.clusters import Clusters, fit_count
+from mlis.proposals.mixture import Mixture
+from mlis.surrogates.surrogate import Surrogate
+
+FARTHEST = 38.0
+"""Beyond this many deviations the density is below the smallest float."""
+
+_FITTED_POINTS = 2000
+_BROAD_COUNT = 3
+_ENOUGH_ABOVE = 30
+_MOST_PASSES = 40
+_MOST_RANK = 24
+
+
+def radius(probability: float, dimension: int) -> float:
+    """Of the sphere outside which the standard normal law has this probability."""
+    return float(np.sqrt(stats.chi2.isf(probability, dimension)))
+
+
+@dataclass(frozen=True)
+class Region:
+    """Clusters in a subspace, and one variance across it."""
+
+    clusters: Clusters
+    basis: np.ndarray
+    variance_across: float = 1.0
+    log_probability: float = -np.inf
+    """What the surrogate gives the event."""
+
+    @classmethod
+    def everywhere(cls, dimension: int) -> "Region":
+        axis = np.eye(dimension, 1)
+        return cls(Clusters(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))), axis)
+
+    def proposal(self, broad: float) -> Mixture:
+        """Each cluster a little wider, a copy at least as wide as the prior, and a share `broad` about the origin."""
+        rank, clusters = self.basis.shape[1], self.clusters
+        variances, axes = np.linalg.eigh(clusters.covariances)
+        variances, shares = variances.clip(min=1e-6), normalised(0.8 * np.log(clusters.weights)) * (1 - broad)
+        spreads = np.sqrt([variances * (1 + 0.6 / rank), np.maximum(variances * (1 + 1 / rank), 1)])
+        scales = np.geomspace(1, max(radius(1e-12, rank) / np.sqrt(rank), 2), _BROAD_COUNT)
+        return Mixture(
+            self.basis,
+            np.concatenate([0.75 * shares, 0.25 * shares, np.full(_BROAD_COUNT, broad / _BROAD_COUNT)]),
+            np.concatenate([clusters.means, clusters.means, np.zeros((_BROAD_COUNT, rank))]),
+            np.concatenate([*(axes * spreads[:, :, None]), scales[:, None, None] * np.eye(rank)]),
+            self.variance_across,
+        )
+
+    def within(self, basis: np.ndarray, extra: np.ndarray) -> "Region":
+        """Carried to another subspace, with a unit cluster added at each of some points."""
+        turn, clusters, identity = self.basis.T @ basis, self.clusters, np.eye(basis.shape[1])
+        covariances = turn.T @ clusters.covariances @ turn + self.variance_across * (identity - turn.T @ turn)
+        weights = np.concatenate([clusters.weights, np.full(len(extra), 0.5 / max(len(extra), 1))])
+        means = np.concatenate([clusters.means @ turn, extra @ basis])
+        covariances = np.concatenate([covariances, np.tile(identity, (len(extra), 1, 1))])
+        return Region(Clusters(weights / weights.sum(), means, covariances), basis, self.variance_across)
+
+
+def bar_for(values: np.ndarray) -> float:
+    """0, or lower while too few points are predicted to fail."""
+    return min(0.0, float(np.partition(values, -_ENOUGH_ABOVE)[-_ENOUGH_ABOVE]))
+
+
+def locate(surrogate: Surrogate, start: Region, rng: np.random.Generator, thorough: bool = False) -> Region:
+    """Population Monte Carlo: draw, weigh, refit. Half the weight is on where it fails, and half on where it may."""
+    count, clusters, settled = (8192, 16, -2) if thorough else (4096, 10, -1)
+    region, previous = start.within(_orthonormal(surrogate.directions), surrogate.hints), -np.inf
+    for _ in range(_MOST_PASSES):
+        dimension, rank = region.basis.shape
+        proposal = region.proposal(0.3 if rank == dimension else 0.15)
+        points = proposal.sample(count, rng, even=True)
+        (values, errors), log_weights = surrogate(points), -proposal.log_ratio(points)
+        usable = np.isfinite(values) & (log_weights > -(FARTHEST**2) / 2)
+        if usable.sum() < 10 * _ENOUGH_ABOVE:
+            break
+        points, values, errors, log_weights = points[usable], values[usable], errors[usable], log_weights[usable]
+        bar = bar_for(values)
+        failing = np.where(values >= bar, log_weights, -np.inf)
+        possible = log_weights + special.log_ndtr((values - bar) / errors)
+        target = np.logaddexp(failing - log_sum(failing), possible - log_sum(possible))
+        least = max(100, 10 * min(dimension, 40))
+        weights, power = _tempered(target, least)
+        region = _refitted(region, points, weights, clusters, float(log_sum(failing)) - np.log(count), rng)
+
+        evidence = effective_size(weights) if power == 1 and bar == 0 else 0
+        settled += evidence > 0
+        stalled = abs(region.log_probability - previous) < 0.05
+        if (
+            (settled >= 0 and evidence > (0.12 if thorough else 0.03) * count)
+            or settled >= 3
+            or (stalled and not evidence)
+        ):
+            break
+        previous = region.log_probability
+    return region
+
+
+def _tempered(log_weights: np.ndarray, least: float) -> tuple[np.ndarray, float]:
+    power = 1.0
+    while effective_size(weights := normalised(power * log_weights)) < least and power > 0.02:
+        power *= 0.8
+    return weights, power
+
+
+def _refitted(
+    region: Region, points: np.ndarray, weights: np.ndarray, most: int, log_probability: float, rng: np.random.Generator
+) -> Region:
+    basis, evidence, (dimension, rank) = region.basis, effective_size(weights), region.basis.shape
+    variance = 1.0
+    if rank < dimension:
+        rest = weights @ points
+        rest -= basis @ (basis.T @ rest)
+        if rest @ rest > 2.25 * dimension / evidence and rank < _MOST_RANK:  # the mean stands out of its own noise
+            basis, rank = np.column_stack([basis, rest / np.linalg.norm(rest)]), rank + 1
+        beyond = np.einsum("ij,ij->i", points, points) - np.square(points @ basis).sum(1)
+        variance = float(weights @ beyond / (dimension - rank)) if rank < dimension else 1.0
+    evidence = min(evidence, _FITTED_POINTS)
+    count = int(np.clip(evidence / (8 * rank), 1, most if rank == dimension else min(most, 2 * rank + 1)))
+    clusters = fit_count(points[resample(weights, _FITTED_POINTS, rng)] @ basis, count, evidence, rng)
+    return Region(clusters, basis, variance, log_probability)
+
+
+def _orthonormal(directions: np.ndarray) -> np.ndarray:
+    axes, strengths, _ = np.linalg.svd(directions, full_matrices=False)
+    if strengths[-1] > 0.99 * strengths[0] and len(strengths) == len(axes):
+        return np.eye(len(axes))
+    return axes[:, : np.clip((strengths > 0.02 * strengths[0]).sum(), 1, _MOST_RANK)]

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import mlis
+from mlis.estimation.difference import correct_surrogate
+from mlis.runs.evaluator import Evaluator
+from mlis.runs.monitor import Monitor
+from mlis.surrogates.allocation import inclusion_chances
+from mlis.surrogates.locating import Region, locate
+from mlis.surrogates.radial import SplineLearner
+from mlis.surrogates.ridges import RidgeLearner
+from mlis.surrogates.surrogate import Data
+
+
+def learnt(learner, function, count, dimension, rounds=4):
+    rng = np.random.default_rng(0)
+    points, fresh = rng.standard_normal((count, dimension)), rng.standard_normal((300, dimension))
+    for _ in range(rounds):
+        surrogate = learner.fit(Data(points, function(points), np.ones(count), count), rng)
+    values, errors = surrogate(fresh)
+    return np.mean((values > 0) != (function(fresh) > 0)), surrogate.error, errors
+
+
+def test_a_spline_learns_a_curved_boundary():
+    wrong, error, errors = learnt(SplineLearner(None), lambda u: np.sin(2 * u[:, 0]) + u[:, 1] * u[:, 2] - 0.3, 400, 3)
+    assert wrong < 0.02
+    assert error < 0.1
+    assert (errors > 0).all()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda u: u.sum(1) / 6 + 0.02 * (u**2).sum(1) - 1, lambda u: np.abs(u[:, :20].sum(1)) / 4 - 0.7],
+    ids=["squares", "two planes"],
+)
+def test_ridges_learn_a_shape_in_many_inputs(function):
+    wrong, error, _ = learnt(RidgeLearner(None), function, 900, 40)
+    assert wrong < 0.01
+    assert error < 0.02
+
+
+@given(st.lists(st.floats(1e-6, 1e3), min_size=5, max_size=40), st.integers(1, 4))
+def test_inclusion_chances_sum_to_the_count(priority, count):
+    chances = inclusion_chances(np.array(priority), count)
+    assert chances.sum() == pytest.approx(count)
+    assert 0 < chances.min() <= chances.max() <= 1
+
+
+class Plane:
+    error, description = 0.1, "a plane"
+    directions, hints = np.eye(2), np.empty((0, 2))
+
+    def __init__(self, index):
+        self.index = index
+
+    def __call__(self, points):
+        return points[:, 0] - self.index, np.full(len(points), 0.3)
+
+
+@pytest.mark.parametrize("index", [-1, 4, 25])
+def test_the_region_is_found_at_any_distance(index):
+    region = locate(Plane(index), Region.everywhere(2), np.random.default_rng(0), thorough=True)
+    assert region.log_probability == pytest.approx(stats.norm.logsf(index), abs=0.3)
+
+
+def test_true_runs_remove_the_bias_of_a_wrong_surrogate():
+    """The surrogate's plane is in the wrong place and faces the wrong way, and gives three times the answer."""
+    problem = mlis.Problem(inputs={"u": mlis.Normal(mean=0, std=1, size=2)}, model="u @ [0.96, 0.28]", event="y >= 3.3")
+    rng, exact = np.random.default_rng(0), stats.norm.sf(3.3)
+    region = locate(Plane(3), Region.everywhere(2), rng, thorough=True)
+    evaluators = [Evaluator(problem, 1000, torch.device("cpu"), Monitor()) for _ in range(40)]
+    readings = [correct_surrogate(evaluator, Plane(3), region, rng, 0).reading for evaluator in evaluators]
+    ratios = np.array([reading.probability / exact for reading in readings])
+
+    assert stats.sem(ratios) < 0.03
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    assert sum(r.lower <= exact <= r.upper for r in readings) >= stats.binom.ppf(1e-3, 40, 0.95)
