@@ -16,7 +16,6 @@ from ode_cases import HARD, shipped
 from study import Case, run_seeds, summarise, table_head, table_row
 
 import mlis
-from mlis.config.examples import examples
 
 SEEDS = range(20)
 BUDGETS = (1000, 2000, 4000, 8000)
@@ -36,15 +35,8 @@ def quadratic(size: int) -> Case:
     return replace(case, name=f"quadratic, n = {size:,}")
 
 
-def with_code(example: str, truth: float) -> Case:
-    """A case has no folder, so its Python file needs its whole path."""
-    case = shipped(example, truth)
-    model = {"python": str(examples()[example].parent / case.content["model"]["python"])}
-    return replace(case, content={**case.content, "model": model})
-
-
-DIFFUSION = with_code("lais_diffusion", 1.62957e-4)
-TSUNAMIS = [with_code("tsunami_narrow_fault", 5.071e-5), with_code("tsunami_wide_fault", 1.249e-4)]
+DIFFUSION = shipped("lais_diffusion", 1.62957e-4)
+TSUNAMIS = [shipped("tsunami_narrow_fault", 5.071e-5), shipped("tsunami_wide_fault", 1.249e-4)]
 LORENZ = [shipped("lorenz96_100", 1.032e-5), shipped("lorenz96_1000", 1.032e-5), *HARD]
 
 

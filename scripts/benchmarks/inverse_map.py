@@ -1,6 +1,6 @@
 """The errors of inverse-map at 2,000 runs, over seeds 0 to 19.
 
-Give the tables wanted as arguments: default, paper, dropout, checkpoint. With none, all four are made.
+Give the tables wanted as arguments: default, network, paper, dropout, checkpoint. With none, all are made.
 Each cell is the relative RMSE, then the shares of runs that are ok with the truth inside and outside the interval.
 """
 
@@ -23,7 +23,7 @@ def table(cases: list[Case], columns: dict[str, dict[str, Any]], seeds: range = 
     rows = []
     for case in cases:
         methods = ({"name": "inverse-map", **settings} for settings in columns.values())
-        rows.append([summarise(run_seeds(case, seeds, method=method), case.truth) for method in methods])
+        rows.append([summarise(run_seeds(case, seeds, method=method), case.truth, case.error) for method in methods])
         table_row(case.name, f"{case.truth:.3g}", *rows[-1])
     means = [
         f"{100 * np.exp(np.mean([np.log(s.rmse) for s in column])):.3g}% "
@@ -34,9 +34,13 @@ def table(cases: list[Case], columns: dict[str, dict[str, Any]], seeds: range = 
 
 
 def default() -> None:
-    columns: dict[str, dict[str, Any]] = {"Default": {}, "No network": {"network": False}}
-    for cases in (PUBLISHED, with_references("held_out"), with_references("tuning"), HARD):
-        table(cases, columns)
+    for cases in (PUBLISHED, with_references("held_out"), HARD):
+        table(cases, {"Default": {}})
+
+
+def network() -> None:
+    """With plain importance sampling at the end, since the surrogate would hide the proposal's worth."""
+    table(PUBLISHED, {"Network": {"surrogate": False}, "No network": {"surrogate": False, "network": False}})
 
 
 def paper() -> None:
@@ -56,7 +60,11 @@ def paper() -> None:
 
 def dropout() -> None:
     """On other seeds than the rest, since the default was chosen from this table."""
-    table(PUBLISHED, {f"Dropout {rate}": {"dropout": rate} for rate in (0, 0.02, 0.1)}, range(1000, 1020))
+    table(
+        PUBLISHED,
+        {f"Dropout {rate}": {"dropout": rate, "surrogate": False} for rate in (0, 0.02, 0.1)},
+        range(1000, 1020),
+    )
 
 
 def checkpoint() -> None:
@@ -67,6 +75,6 @@ def checkpoint() -> None:
 
 
 if __name__ == "__main__":
-    tables = {make.__name__: make for make in (default, paper, dropout, checkpoint)}
+    tables = {make.__name__: make for make in (default, network, paper, dropout, checkpoint)}
     for name in sys.argv[1:] or tables:
         tables[name]()

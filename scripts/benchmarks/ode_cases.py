@@ -38,4 +38,7 @@ def problems(group: str) -> dict[str, Any]:
 
 def with_references(group: str) -> list[Case]:
     truths = json.loads(REFERENCES.read_text())
-    return [Case(name, content, truths[name]["probability"]) for name, content in problems(group).items()]
+    return [
+        Case(name, content, truths[name]["probability"], truths[name]["relative_error"])
+        for name, content in problems(group).items()
+    ]

@@ -20,6 +20,8 @@ class Case:
     content: Mapping[str, Any]
     """What a problem file would hold."""
     truth: float
+    error: float = 0.0
+    """The reference's own relative standard error."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,19 @@ class Summary:
         return f"{100 * self.rmse:.3g}% ({self.honest:.0%}, {self.misleading:.0%})"
 
 
-def summarise(results: list[mlis.Result], truth: float) -> Summary:
+def summarise(results: list[mlis.Result], truth: float, error: float = 0.0) -> Summary:
+    """An interval is widened, in quadrature, by the 95% margin of a reference that has an `error`."""
     errors = np.array([result.probability / truth - 1 for result in results])
     ok = np.array([result.status == "ok" for result in results])
-    covered = np.array([r.interval is not None and r.interval[0] <= truth <= r.interval[1] for r in results])
+    covered = np.array([_covers(result, truth, 1.96 * error * truth) for result in results])
     return Summary(float(np.sqrt(np.mean(errors**2))), errors.mean(), (ok & covered).mean(), (ok & ~covered).mean())
+
+
+def _covers(result: mlis.Result, truth: float, margin: float) -> bool:
+    if result.interval is None:
+        return False
+    end = result.interval[truth > result.probability]
+    return bool(abs(truth - result.probability) <= np.hypot(end - result.probability, margin))
 
 
 def _one_run(case: Case, options: dict[str, Any], seed: int) -> mlis.Result:

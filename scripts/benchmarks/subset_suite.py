@@ -1,7 +1,8 @@
 """`subset` beside OpenTURNS's subset sampling on the suite, at equal model runs. Needs the `benchmarks` extra.
 
 OpenTURNS needs the size of each level, and is given the one that spends 2,000 runs if the true probability is
-known. mlis gets only a budget: the mean number of runs that OpenTURNS took on that problem.
+known. mlis gets only a budget: the mean number of runs that OpenTURNS took on that problem. Runs in which
+OpenTURNS raises are left out of its error.
 """
 
 import math
@@ -18,7 +19,7 @@ BUDGET = 2000
 SEEDS = range(20)
 
 
-def with_openturns(case: Case, seed: int) -> tuple[float, bool, int]:
+def with_openturns(case: Case, seed: int) -> tuple[float, bool, int] | None:
     """The estimate, whether its 95% interval holds the truth, and the runs taken. It works in standard space."""
     problem, runs = mlis.load(case.content), [0]
 
@@ -31,20 +32,23 @@ def with_openturns(case: Case, seed: int) -> tuple[float, bool, int]:
         ot.PythonFunction(dimension, 1, func_sample=margins), ot.RandomVector(ot.Normal(dimension))
     )
     algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
-    algorithm.setMaximumOuterSampling(1)
-    algorithm.setBlockSize(10 * round(BUDGET / max(math.ceil(-math.log10(case.truth)), 1) / 10))
+    algorithm.setMaximumOuterSampling(round(BUDGET / max(math.ceil(-math.log10(case.truth)), 1) / 10))
+    algorithm.setBlockSize(10)
     ot.RandomGenerator.SetSeed(seed)
-    algorithm.run()
+    try:
+        algorithm.run()
+    except TypeError:  # it can find its own variance negative
+        return None
     result = algorithm.getResult()
     estimate = result.getProbabilityEstimate()
-    return estimate, abs(estimate - case.truth) <= result.getConfidenceLength(0.95) / 2, runs[0]
+    return estimate, abs(estimate - case.truth) <= 1.96 * result.getStandardDeviation(), runs[0]
 
 
 def main() -> None:
     table_head("Problem", "Runs", "mlis", "OpenTURNS (covered)")
     rows = []
     for case in SUITE:
-        estimates, covered, runs = np.array([with_openturns(case, seed) for seed in SEEDS]).T
+        estimates, covered, runs = np.array([found for seed in SEEDS if (found := with_openturns(case, seed))]).T
         theirs = math.sqrt(np.mean((estimates / case.truth - 1) ** 2))
         ours = summarise(run_seeds(case, SEEDS, method="subset", budget=round(runs.mean())), case.truth)
         table_row(case.name, round(runs.mean()), ours, f"{100 * theirs:.3g}% ({covered.mean():.0%})")

@@ -8,11 +8,16 @@ from pathlib import Path
 
 from study import Case
 
+_ROWS = json.loads(Path(__file__).with_name("suite.json").read_text())
+
 SUITE = [
     Case(
         row["name"],
         {"inputs": row["inputs"], "model": {"expression": {"g": row["margin"]}}, "event": "g <= 0"},
         row["probability"],
+        row["error"],
     )
-    for row in json.loads(Path(__file__).with_name("suite.json").read_text())
+    for row in _ROWS
 ]
+OPENTURNS_BEST: dict[str, tuple[str, float]] = {row["name"]: tuple(row["openturns"]) for row in _ROWS}
+"""OpenTURNS 1.28's best method on each problem at 2,000 runs, picked in hindsight, and its relative RMSE."""
