@@ -14,7 +14,8 @@ from mlis.numerics.tally import Tally
 from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.runs.evaluator import Evaluator
 
-Design = Literal["independent", "sobol"]
+Design = Literal["independent", "sobol", "thin sobol"]
+"""Thin: the points are shared among so many components that their evenness may gain nothing."""
 
 _FEWEST_REPLICATES = 7
 
@@ -35,7 +36,7 @@ def sample_and_weigh(
         return _weighted_reading(tally, design) if tally.hits else intervals.nothing_seen(plain_trials)
 
     for sizes in _rounds(evaluator.remaining, evaluator.chunk, design):
-        points = np.concatenate([proposal.sample(size, rng, even=design == "sobol") for size in sizes])
+        points = np.concatenate([proposal.sample(size, rng, even=design != "independent") for size in sizes])
         failed, unknown = _outcomes(evaluator, points)
         log_weights = np.full(len(points), -np.inf)
         if failed.any():
@@ -78,8 +79,9 @@ def _outcomes(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
 def _weighted_reading(tally: Tally, design: Design) -> Reading:
     if design == "independent":
         return intervals.student(tally.log_mean, tally.independent_error(), tally.effective_hits - 1)
+    scatter = max(tally.replicate_error(), tally.independent_error() if design == "thin sobol" else 0)
     # Samples that lack a heavy weight are both low and calm, so the error allows for one more of the heaviest.
-    error = math.hypot(tally.replicate_error(), tally.largest_share)
+    error = math.hypot(scatter, tally.largest_share)
     return intervals.student(tally.log_mean, error, tally.batches - 1)
 
 

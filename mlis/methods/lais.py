@@ -8,7 +8,7 @@ from pydantic import Field
 from mlis.errors import InputError
 from mlis.estimation.estimate import Estimate
 from mlis.estimation.pool import Pool, Weighting
-from mlis.estimation.sampling import sample_and_weigh
+from mlis.estimation.sampling import Design, sample_and_weigh
 from mlis.methods.method import Method
 from mlis.methods.searching import DesignPointMethod
 from mlis.numerics.streams import Streams
@@ -28,6 +28,7 @@ _FEW_INPUTS = 6
 _ADAPTING_SHARE = 0.36
 _LARGEST_ROUND = 2000
 _TANGENTS = 12
+_MANY_PATCHES = 16
 _MOST_PATCHES = 40
 
 
@@ -89,7 +90,8 @@ class Lais(DesignPointMethod):
             from mlis.learning.flow import flow_proposal  # imports Lightning, which is slow
 
             proposal = flow_proposal(mixture, pool.failures, pool.log_weights, streams("flow"), evaluator)
-        estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "sobol")
+        design: Design = "thin sobol" if len(patches) >= _MANY_PATCHES else "sobol"
+        estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), design)
         estimate.modes = modes_of(search.points, patches)
         estimate.diagnostics |= {"rank": len(priors[0].mean), "patches": len(patches)}
         return estimate
