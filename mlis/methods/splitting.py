@@ -22,7 +22,8 @@ from mlis.settings import Number
 _LEVEL_GAP = 0.85
 """The fall in log-probability from one level to the next: about 40% pass each."""
 _BRANCHING_ROOM = 0.6
-"""A branching population grows or shrinks by the pilot's error, so it starts well within the budget."""
+"""A branching population grows or shrinks by the pilot's error, so it starts at this share of what the budget
+pays for, and is never let grow past that. Runs that the budget cut off would be the high ones, and leave a bias."""
 
 
 class Splitting(InPieces):
@@ -74,13 +75,14 @@ class Splitting(InPieces):
 def _split(population: Population, levels: list[float], copies: list[float] | None) -> list[float]:
     """Run through the levels to the event. Gives the share that passed each."""
     shares: list[float] = []
+    most = min(population.first_count / _BRANCHING_ROOM, MOST_PATHS)
     for number, level in enumerate(levels):
         # A path that jumped several levels in one step is past this one already, and is not moved.
         if not population.advance(level) or not (passed := population.reach > level).any():
             return shares
         population.curve.add_level(population.lineage, float(population.reach[passed].min()), only(passed))
         shares.append(float(passed.mean()))
-        due = len(population) if copies is None else min(passed.sum() * copies[number], MOST_PATHS)
+        due = len(population) if copies is None else min(passed.sum() * copies[number], most)
         count = int(due + population.rng.random())
         population.select(only(passed), resample(passed / passed.sum(), count, population.rng))
         population.lineage.log_probability += math.log(count / due)
