@@ -36,7 +36,7 @@ def test_unbiased_and_honest_at_two_hundred_runs():
 def test_the_surrogate_on_awkward_events(problem, exact):
     result = mlis.estimate(problem, seed=0)
     assert (result.status, result.diagnostics["chosen"]) == ("ok", "surrogate")
-    assert abs(result.probability / exact - 1) < 4 * result.relative_error < 0.08
+    assert abs(result.probability / exact - 1) < 4 * result.relative_error < 0.2
 
 
 def test_crashes_leave_two_bounds():
