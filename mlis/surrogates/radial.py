@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -30,7 +31,7 @@ class Form:
     """The trend is in the inputs' own units, not in standard normal space."""
 
 
-_CHOICES = {
+_CHOICES: dict[str, tuple[Any, ...]] = {
     "power": (1, 3, 5),
     "knee": (np.inf, 1, 0.1),
     "stretch": (0, 0.25, 0.5),
