@@ -42,8 +42,10 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
             f"region where they do. A sampling method can bound it. The first: {evaluator.fault}"
         )
     elif counts["crashed"]:
+        # Paths that run in pieces can far outnumber the runs that they are counted as.
+        among = f"of {evaluator.used:,} model runs" if evaluator.problem.race is None else "of the paths"
         warnings.append(
-            f"{counts['crashed']:,} of {evaluator.used:,} model runs crashed. "
+            f"{counts['crashed']:,} {among} crashed. "
             f"{_TREATMENTS[evaluator.problem.on_crash]} The first: {evaluator.fault}"
         )
     diagnostics = dict(estimate.diagnostics)

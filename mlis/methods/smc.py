@@ -104,6 +104,8 @@ class Smc(Method):
         """For a normal score, each step moves the mean by √(-log effective) deviations."""
         if self._is_there(sharpness, score, failed):
             return 0
+        if sharpness == 0 and score.min() == score.max():  # nothing to temper by, so plain draws go on
+            return 0
         middle, high = np.quantile(score, (0.5, 0.95))
         distance = -1.645 * middle / (high - middle) if high > middle else math.inf
         return float(np.clip((distance - 0.5) / math.sqrt(-math.log(self.effective)) + 0.7, 1, _MOST_STAGES_AHEAD))

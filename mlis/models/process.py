@@ -51,7 +51,7 @@ class ProcessModel:
 
     @property
     def fault(self) -> str:
-        return "a step gave a state that is infinite or NaN"
+        return "a step gave a state that is infinite or NaN, or a quantity of the event has no value"
 
     def _moves(self, parameters: Mapping[str, Tensor]) -> tuple[Node, Node | None]:
         """The next state from `STATE`, `TIME` and `DRAWS`: for torch, and if there is one, in a form that compiles."""
@@ -116,8 +116,10 @@ class ProcessModel:
             here = {TIME: time(step), STATE: state, _PAST_HORIZON: apply("sub", step, const(self.steps))}
             updated = {name: renamed(row.following, here | dict(earlier)) for name, row in registers.rows.items()}
             fate, score = (renamed(node, here | updated) for node in (rule.fate, rule.score))
+            # A score only guides the paths, so one that is undefined here is no crash.
+            score = apply("where", apply("eq", score, score), score, const(-math.inf))
             finite = apply("lt", apply("sum", apply("abs", state)), const(math.inf))
-            sound = all_of(finite, *(apply("eq", node, node) for node in (score, *updated.values())))
+            sound = all_of(finite, *(apply("eq", node, node) for node in updated.values()))
             pairs = zip([fate, score, apply("max", best, score), state, *updated.values()], if_broken, strict=True)
             return apply("concat", step, *(apply("where", sound, new, old) for new, old in pairs))
 

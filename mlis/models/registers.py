@@ -4,8 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from mlis.errors import InputError
 from mlis.expressions.conditions import ALWAYS, all_of, first_of, margin_of
-from mlis.expressions.graph import Node, apply, const, var
+from mlis.expressions.graph import Node, apply, const, is_constant, var
+from mlis.expressions.program import constant_value
 from mlis.models.ode_quantities import window_of
 from mlis.solvers.system import TIME
 
@@ -34,7 +36,7 @@ class Registers:
 
     def __init__(self, wanted: Mapping[str, Node], horizon: float, step: float) -> None:
         self.rows: dict[str, Register] = {}
-        self._horizon, self._slack = horizon, const(1e-6 * step)
+        self._horizon, self._step, self._slack = horizon, step, const(1e-6 * step)
         self.quantities = {name: self._quantity(name, node) for name, node in wanted.items()}
 
     def _new(self) -> Node:
@@ -49,16 +51,25 @@ class Registers:
         if node.op == "before":
             return self._before(*node.args)
         value, *window = node.args
-        during, kept = ALWAYS, self._new()
+        during, kept, end = ALWAYS, self._new(), apply("add", const(self._horizon), self._slack)
         if window:
             begin, end = window_of(name, window, self._horizon)
             begin, end = apply("sub", begin, self._slack), apply("add", end, self._slack)
             during = all_of(apply("le", begin, var(TIME)), apply("le", var(TIME), end))
+            last = apply("mul", apply("floor", apply("div", end, const(self._step))), const(self._step))
+            if not is_constant(empty := apply("lt", last, begin)):
+                # As for an ODE, a run whose window is empty has no value, and so has crashed.
+                self._keep(self._new(), 0, const(math.nan), empty)
+                kept = self._new()
+            elif constant_value(empty):
+                raise InputError(f"the window of {name} holds no step. The path is watched every {self._step:g}.")
         if node.op in ("peak", "trough"):
             first, extreme = (-math.inf, "max") if node.op == "peak" else (math.inf, "min")
             self._keep(kept, first, apply(extreme, kept, value), during)
         elif node.op == "final":
-            self._keep(kept, 0, value, during)
+            # At the last step alone, since the quantity need not be defined before it.
+            is_last = apply("lt", apply("sub", end, const(self._step)), var(TIME))
+            self._keep(kept, 0, value, all_of(during, is_last))
         else:
             self._keep(kept, 0, apply("add", kept, value), during)
             count = self._new()

@@ -39,6 +39,9 @@ class StepFunction(RateFunction):
         normals, keywords = inputs[0], self._keywords(inputs[1:], state.device)
         following = self._function.call(time, state[:, 0] if self._flat else state, normals, **keywords)
         shape = tuple(getattr(following, "shape", ()))
+        if not self._flat and state.shape[1] == 1 < len(state) and shape == (len(state),) * 2:
+            self._flat = True  # the trial samples raised, and so could not show it
+            return self._batch_first(time, state, *inputs)
         if shape != state.shape and (*shape, 1) != state.shape:
             cause = f"the function must return a tensor of the state's shape {tuple(state.shape)}, but gave {shape}."
             raise InputError(cause, ("model", "chain"))

@@ -93,7 +93,7 @@ class Race:
         if event.threshold is None:
             return
         quantity, self.units = event.threshold.quantity, Units(event.threshold.level, event.threshold.sign)
-        if quantity.op == "before" and (target := quantity.args[0]).op in ("lt", "le"):
+        if quantity.op == "before" and event.threshold.sign > 0 and (target := quantity.args[0]).op in ("lt", "le"):
             for side, sign in zip(target.args, (1, -1), strict=True):
                 if graph.is_constant(side):
                     self.units, self.curve_of = Units(float(constant_value(side)), sign), "record"

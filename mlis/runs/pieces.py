@@ -35,7 +35,9 @@ class Pieces:
         problem, device = self.evaluator.problem, self.evaluator.device
         points = torch.tensor(rng.standard_normal((count, problem.given_inputs.dimension)), device=device)
         parameters = {name: value.movedim(0, -1) for name, value in problem.given_inputs.from_standard(points).items()}
-        return parameters, self.race.walker(parameters).start(parameters, count, device).cpu().numpy().copy()
+        state = self.race.walker(parameters).start(parameters, count, device).cpu().numpy().copy()
+        self._note(state[FATE])
+        return parameters, state
 
     @torch.no_grad()
     def advance(
@@ -45,10 +47,12 @@ class Pieces:
         keys: np.ndarray,
         level: float = math.inf,
         last_step: np.ndarray | float = math.inf,
+        again: bool = False,
     ) -> bool:
         """Step each path in place until its fate is known, its score passes `level`, or it is at `last_step`.
 
         Its key and its step number decide each step's noise. Gives False if the budget ran out first.
+        Paths that are run `again` cost as much, but their fates are not counted twice.
         """
         self.evaluator.counts["rounds"] += 1
         walker, device = self.race.walker(parameters), self.evaluator.device
@@ -66,19 +70,23 @@ class Pieces:
             state[:, rows] = after = (
                 walker.walk(some, torch.tensor(before, device=device), keys[rows], ends, level).cpu().numpy()
             )
-            self._count(int((after[STEP] - before[STEP]).sum()), after[FATE])
+            if not again:
+                self._note(after[FATE])
+            self._charge(int((after[STEP] - before[STEP]).sum()))
             stride *= 4
         return True
 
-    def _count(self, steps: int, fates: np.ndarray) -> None:
-        evaluator, first = self.evaluator, self.steps == 0
+    def _charge(self, steps: int) -> None:
         paid, self.steps = math.ceil(self.steps / self.length), self.steps + steps
-        evaluator.charge(math.ceil(self.steps / self.length) - paid, self.purpose)
+        self.evaluator.charge(math.ceil(self.steps / self.length) - paid, self.purpose)
+
+    def _note(self, fates: np.ndarray) -> None:
+        evaluator = self.evaluator
         evaluator.counts["failed"] += int((fates == Fate.FAILED).sum())
         if crashed := int((fates == Fate.CRASHED).sum()):
             evaluator.counts["crashed"] += crashed
             evaluator.fault = evaluator.fault or self.race.model.fault
             if evaluator.problem.on_crash == "stop":
                 raise RunError(f"A path crashed, and on_crash is 'stop': {evaluator.fault}")
-            if first and crashed == len(fates):
+            if not self.steps and crashed == len(fates):
                 raise RunError(f"All of the first {crashed} paths crashed. The first: {evaluator.fault}")

@@ -75,6 +75,8 @@ def from_population(population: Population) -> Estimate:
         estimate.warnings.append(f"The population died out or stalled before the event. {advice}")
     elif (ancestors := estimate.diagnostics["effective_ancestors"]) < _FEWEST_ANCESTORS:
         estimate.doubts.append(f"The failures descend from only {ancestors:.1f} effective ancestors. {advice}")
+    if failed.any():
+        estimate.doubts += _lost_failures(population, estimate)
     if pieces.race.has_before:
         estimate.undecided = population.undecided
     if pieces.race.curve_of and not population.crashed.any():
@@ -82,6 +84,16 @@ def from_population(population: Population) -> Estimate:
     if failed.any() and pieces.evaluator.monitor.keeps_files:
         estimate.failures = _failure_paths(population, estimate, log_weights)
     return estimate
+
+
+def _lost_failures(population: Population, estimate: Estimate) -> list[str]:
+    """A way to fail that the score does not favour can drop out of the population, and out of its error bar too."""
+    evaluator, advice = population.pieces.evaluator, "Compare with monte-carlo or subset."
+    if (lost := population.lost) > estimate.reading.upper:
+        return [f"Paths that failed early stood for a probability of {lost:.2g}, and selection lost them. {advice}"]
+    if evaluator.counts["crashed"] and evaluator.problem.on_crash != "safe" and not population.crashed.any():
+        return [f"Some paths crashed, but none of the last generation, so the answer leaves crashes out. {advice}"]
+    return []
 
 
 def _some_failures(log_weights: np.ndarray, count: int) -> np.ndarray:

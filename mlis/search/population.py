@@ -30,6 +30,8 @@ class Population:
         """The budget ran out before the method was done."""
         self.plain_trials = 0
         """How many paths were run to their end with no selection."""
+        self.lost = 0.0
+        """The most probability that one selection has dropped with paths that had already failed."""
         self._selected = False
         self._undecided = 0.0
 
@@ -63,7 +65,7 @@ class Population:
 
     def rerun(self, rows: np.ndarray, state: np.ndarray, level: float) -> bool:
         """Take earlier states of these paths forward in place, along the same noise, to where they passed `level`."""
-        self.was_cut |= not self.pieces.advance(self.parameters(rows), state, self.keys[rows], level)
+        self.was_cut |= not self.pieces.advance(self.parameters(rows), state, self.keys[rows], level, again=True)
         return not self.was_cut
 
     def select(
@@ -75,6 +77,8 @@ class Population:
     ) -> None:
         """Replace the paths with copies of `parents`. Those at `rows` (all by default) get new noise, from `state`."""
         self._undecided += self._undecided_among(np.isneginf(log_weights))
+        childless = np.bincount(parents, minlength=len(self)) == 0
+        self.lost = max(self.lost, self._probability_of(self.failed & childless))
         self._selected = True
         self.lineage.select(log_weights, parents)
         self.state, self.keys, self.log_weights = self.state[:, parents], self.keys[parents], self.log_weights[parents]
@@ -90,8 +94,10 @@ class Population:
         return self._undecided + self._undecided_among(np.ones(len(self), dtype=bool))
 
     def _undecided_among(self, chosen: np.ndarray) -> float:
-        logs = self.log_weights[chosen & (self.state[FATE] == Fate.UNDECIDED)]
-        return float(np.exp(self.lineage.log_probability + logs).sum() / len(self))
+        return self._probability_of(chosen & (self.state[FATE] == Fate.UNDECIDED))
+
+    def _probability_of(self, chosen: np.ndarray) -> float:
+        return float(np.exp(self.lineage.log_probability + self.log_weights[chosen]).sum() / len(self))
 
     def replay(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Step numbers (point,), and these paths' states (path, point, state) there. A path stays where it ended."""
@@ -106,9 +112,8 @@ class Population:
                 ]
                 keys = np.array([keys[k - 1] for (_, keys), k in zip(segments, current, strict=True)])
                 changes = [np.append(begins, np.inf)[k] for (begins, _), k in zip(segments, current, strict=True)]
-                if not self.pieces.advance(
-                    parameters, state, keys, last_step=np.minimum(np.minimum(step, ends), changes)
-                ):
+                last = np.minimum(np.minimum(step, ends), changes)
+                if not self.pieces.advance(parameters, state, keys, last_step=last, again=True):
                     break
             recorded.append(state[OWN_ROWS : OWN_ROWS + self.pieces.race.model.size].T.copy())
         return steps, np.stack(recorded, axis=1)
