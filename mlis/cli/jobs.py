@@ -104,5 +104,5 @@ def _at_medians(problem: Problem) -> list[tuple[str, str]]:
     outputs, verdict = problem.run(medians)
     if verdict.crashed.item():
         raise RunError(f"The model crashed at the inputs' medians: {outputs.fault or 'it gave NaN'}")
-    values = [f"{name} = {value[0].tolist()}" for name, value in outputs.values.items()]
+    values = [f"{name} = {value[0].tolist()}" for name, value in problem.shown(outputs).items()]
     return [("at the medians", ", ".join([*values, "in the event" if verdict.in_event.item() else "not in the event"]))]

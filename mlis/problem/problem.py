@@ -124,10 +124,7 @@ class Problem:
         if len(outputs.values) < len(self.event.wanted):
             like = next(iter(values.values()))
             return {name: like.new_full((len(like),), torch.nan) for name in self.event.wanted}
-        found = {
-            name: (value >= 0).to(value.dtype) if self.event.wanted[name].op == "before" else value
-            for name, value in outputs.values.items()
-        }
+        found = self.shown(outputs)
         if not outputs.lower:
             return found
         crashed = self.event.judge(values, outputs).crashed
@@ -140,6 +137,13 @@ class Problem:
         """For the evaluator: run a batch and judge it, recording any paths at `points` times."""
         outputs = self._run(values, points)
         return outputs, self.event.judge(values, outputs)
+
+    def shown(self, outputs: Outputs) -> dict[str, Tensor]:
+        """The outputs as users see them: inside, a `before` is a margin."""
+        return {
+            name: (value >= 0).to(value.dtype) if self.event.wanted[name].op == "before" else value
+            for name, value in outputs.values.items()
+        }
 
     def _as_batch(self, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
         shapes = self.inputs.shapes

@@ -54,7 +54,8 @@ def defended(clusters: Clusters, basis: np.ndarray, defence: Defence) -> Mixture
     if everywhere:
         reach = clusters.weights @ np.square(clusters.means).sum(1)
         parts.append((everywhere, np.zeros(rank), np.eye(rank) * np.sqrt(1 + reach / rank)))
-    return Mixture(basis, *(np.array(column) for column in zip(*parts, strict=True)))
+    weights, means, factors = (np.array(column) for column in zip(*parts, strict=True))
+    return Mixture(basis, weights, means, factors)
 
 
 def calibrated(clusters: Clusters, basis: np.ndarray, failures: np.ndarray, log_weights: np.ndarray) -> Clusters:
