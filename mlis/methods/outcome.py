@@ -56,8 +56,8 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
             share = diagnostics["undecided_share"] = of_runs if estimate.undecided is None else estimate.undecided
             if share > _NEGLIGIBLE * reading.probability * (reading.relative_error or 0):
                 warnings.append(
-                    f"A share {share:.2g} of the paths reached neither set by the horizon, so `before` is false for them. "
-                    "A longer horizon may change the answer."
+                    f"A share {share:.2g} of the paths reached neither set by the horizon, which makes `before` "
+                    "false. A longer horizon may change the answer."
                 )
     inputs = evaluator.problem.inputs
     failures = estimate.modes[0].point[None] if estimate.approximate and estimate.modes else evaluator.failures
