@@ -1,7 +1,7 @@
 """The probability that a surrogate gives the event, sharpened by shapes whose probability is known."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mlis.surrogates.locating import Region
 from mlis.surrogates.surrogate import Surrogate, gradients
@@ -23,9 +23,8 @@ class Controls:
         kept = np.isfinite(indices) & (np.abs(indices) < 38) & ~twins
         self._normals, self._indices = normals[kept], indices[kept]
         self._radius = float(np.median(np.abs(self._indices))) if kept.any() else 0.0
-        self.log_masses = np.append(
-            special.log_ndtr(-self._indices), stats.chi2.logsf(self._radius**2, points.shape[1])
-        )
+        outside = max(special.chdtrc(points.shape[1], self._radius**2), 5e-324)
+        self.log_masses = np.append(special.log_ndtr(-self._indices), np.log(outside))
 
     def contain(self, points: np.ndarray) -> np.ndarray:
         """(point, shape)"""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from mlis.numerics.weights import effective_size, log_sum, normalised, resample
 from mlis.proposals.clusters import Clusters, fit_count
@@ -22,7 +22,7 @@ _MOST_RANK = 24
 
 def radius(probability: float, dimension: int) -> float:
     """Of the sphere outside which the standard normal law has this probability."""
-    return float(np.sqrt(stats.chi2.isf(probability, dimension)))
+    return float(np.sqrt(special.chdtri(dimension, probability)))
 
 
 @dataclass(frozen=True)
