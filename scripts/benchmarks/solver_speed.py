@@ -82,7 +82,12 @@ def fastest(
 
 
 def compare(
-    name: str, system: rivals.System, as_starts: Callable[[Any], np.ndarray], count: int, grids: tuple[int, ...]
+    name: str,
+    system: rivals.System,
+    as_starts: Callable[[Any], np.ndarray],
+    count: int,
+    batches: tuple[int, ...],
+    grids: tuple[int, ...],
 ) -> None:
     problem = mlis.load(name)
     inputs = problem.sample(count, seed=0)
@@ -92,7 +97,7 @@ def compare(
     errors = np.abs(peaks.numpy()[:CHECKED] - exact)
 
     ours = Contender(partial(problem.evaluate, inputs), count, (errors / exact).max())
-    best = partial(fastest, starts=starts, exact=exact, batches=(count // 400, count // 100, count // 25))
+    best = partial(fastest, starts=starts, exact=exact, batches=batches)
     contenders = {
         "mlis": ours,
         "mlis, two threads": replace(ours, threads=2),
@@ -114,13 +119,15 @@ def main() -> None:
         rivals.System(lotka_volterra, watched=1, horizon=10),
         lambda inputs: np.column_stack([inputs["prey0"], inputs["predator0"]]),
         count=400_000,
+        batches=(1000, 4000, 16_000),
         grids=(200, 280, 400),
     )
     compare(
         "lorenz96_100",
         rivals.System(lorenz96, watched=0, horizon=1),
         lambda inputs: 2 + 4 * np.sin(2 * np.pi * np.arange(100) / 5) + inputs["offset"].numpy(),
-        count=12_800,
+        count=51_200,
+        batches=(32, 128, 512),
         grids=(50, 70, 100),
     )
 
