@@ -19,7 +19,7 @@ from mlis.runs.evaluator import Evaluator
 from mlis.surrogates.allocation import inclusion_chances, priorities
 from mlis.surrogates.controls import Controls, replicate_means
 from mlis.surrogates.locating import Region
-from mlis.surrogates.surrogate import Surrogate
+from mlis.surrogates.surrogate import Surrogate, predictions
 
 _REPLICATES = 16
 _POOL_ENTRIES = 2**23
@@ -103,9 +103,11 @@ def _block(
 ) -> _Block:
     proposal = region.proposal(broad=0.05)
     replicates = [proposal.sample(size // _REPLICATES, rng, even=True) for _ in range(_REPLICATES)]
-    parts = [(*surrogate(points), -proposal.log_ratio(points), controls.contain(points)) for points in replicates]
+    parts = [
+        (*predictions(surrogate, points), -proposal.log_ratio(points), controls.contain(points))
+        for points in replicates
+    ]
     values, errors, log_weights, inside = (np.concatenate(column) for column in zip(*parts, strict=True))
-    values, errors = np.nan_to_num(values, nan=-1e100), np.nan_to_num(errors, nan=1.0)
     weights, predicted = np.exp((log_weights - region.log_probability).clip(max=300)), values >= 0
     masses = np.exp((controls.log_masses - region.log_probability).clip(max=300))
     shaped = (weights[:, None] * inside).reshape(_REPLICATES, -1, len(masses))

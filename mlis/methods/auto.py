@@ -17,8 +17,8 @@ from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
 from mlis.runs.evaluator import Evaluator
 from mlis.search.apprentice import ROUNDS, Apprentice, can_learn
+from mlis.search.ladder import SMALLEST_BUDGET
 
-_SMALLEST_BUDGET = 100
 _VERDICT_ROUND = 2
 _USELESS_ERROR = 0.7
 """Ridges that still miss by this share of the score's spread have learnt nothing."""
@@ -54,7 +54,7 @@ def _other_method(problem: Problem, budget: int) -> tuple[Method, str] | None:
         if budget >= Ips.SMALLEST_BUDGET and any(q.op in ("final", "average") for q in problem.event.wanted.values()):
             return Ips(), "the model is a process whose path must end far out"
         return Ams(), "the model is a process whose path must reach a set"
-    if budget < _SMALLEST_BUDGET:
+    if budget < SMALLEST_BUDGET:
         return MonteCarlo(), "the budget is too small to learn from"
     if can_learn(problem, budget):
         return None

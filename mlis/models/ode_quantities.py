@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mlis.errors import InputError
+from mlis.expressions.conditions import ALWAYS
 from mlis.expressions.graph import Node, apply, const, dependencies, index, is_constant, var, variables
 from mlis.expressions.program import Program, constant_value
 from mlis.models.model import Outputs
@@ -41,7 +42,7 @@ class Quantities:
                 raise InputError(f"{name} needs an SDE or a chain. For an ODE, use peak or trough with a window.")
             value, *window = node.args
             begin, end = window_of(name, window, horizon) if window else (const(0), const(horizon))
-            during = apply("le", const(0), const(0))
+            during = ALWAYS
             if window:
                 during = apply("and", apply("le", begin, var(TIME)), apply("lt", var(TIME), end))
             integrand = apply("where", during, value, const(0)) if window else value

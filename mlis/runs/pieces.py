@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from mlis.errors import RunError
+from mlis.expressions.program import batch_last
 from mlis.problem.race import Race
 from mlis.runs.evaluator import Evaluator, Purpose
 from mlis.solvers.chain import FATE, SCORE, STEP, Fate
@@ -34,7 +35,7 @@ class Pieces:
         """New paths: their inputs, batch last, and their first states."""
         problem, device = self.evaluator.problem, self.evaluator.device
         points = torch.tensor(rng.standard_normal((count, problem.given_inputs.dimension)), device=device)
-        parameters = {name: value.movedim(0, -1) for name, value in problem.given_inputs.from_standard(points).items()}
+        parameters = batch_last(problem.given_inputs.from_standard(points))
         state = self.race.walker(parameters).start(parameters, count, device).cpu().numpy().copy()
         self._note(state[FATE])
         return parameters, state

@@ -12,7 +12,7 @@ from mlis.runs.evaluator import Evaluator
 from mlis.search.modeller import SPLINE_DIMENSION, SPLINE_RUNS, Modeller
 from mlis.surrogates.allocation import priorities
 from mlis.surrogates.locating import Region, locate, radius
-from mlis.surrogates.surrogate import squared_distances
+from mlis.surrogates.surrogate import predictions, squared_distances
 
 ROUNDS = 6
 _RIDGE_DIMENSION = 500
@@ -73,8 +73,10 @@ class Apprentice:
 
     def doubts(self) -> list[str]:
         """Ridges cannot bend to a few odd runs, so failures that they still call safe show a mode that they lack."""
+        if self.few:
+            return []
         values, errors = self.surrogate(self._points)
-        if self.few or (self.runs.failed & (values < -3 * errors)).sum() < 2:
+        if (self.runs.failed & (values < -3 * errors)).sum() < 2:
             return []
         return ["Some runs failed where the surrogate sees no danger, so the answer may be low. Compare with lais."]
 
@@ -91,8 +93,7 @@ class Apprentice:
         """For a spline: points that keep their distance from those before. Once it is sure, most go to exploring."""
         proposal, dimension = self.region.proposal(0.1), self._evaluator.dimension
         candidates = proposal.sample(4096, rng, even=True)
-        (values, errors), log_weights = self.surrogate(candidates), -proposal.log_ratio(candidates)
-        values, errors = np.nan_to_num(values, nan=-1e100), np.nan_to_num(errors, nan=1.0)
+        (values, errors), log_weights = predictions(self.surrogate, candidates), -proposal.log_ratio(candidates)
         in_doubt = log_sum(log_weights + special.log_ndtr(-np.abs(values / errors)))
         is_sure = self._rounds > 1 and in_doubt < np.log(0.01) + log_sum(log_weights[values >= 0])
         exploring = int(self._size * (0.7 if is_sure else 0.2))

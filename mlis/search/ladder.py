@@ -15,7 +15,7 @@ from mlis.search.history import History
 
 TOP_SHARE = 0.2
 
-_SMALLEST_BUDGET = 100
+SMALLEST_BUDGET = 100
 _PATH_POINTS = 101
 _USUAL_SHARE = 0.5
 _LARGEST_SHARE = 0.7
@@ -77,9 +77,9 @@ class Ladder:
 
 
 def check_budget(method: str, budget: int) -> None:
-    if budget < _SMALLEST_BUDGET:
+    if budget < SMALLEST_BUDGET:
         raise InputError(
-            f"{method} needs a budget of at least {_SMALLEST_BUDGET}, to train and to sample. Use monte-carlo."
+            f"{method} needs a budget of at least {SMALLEST_BUDGET}, to train and to sample. Use monte-carlo."
         )
 
 

@@ -47,6 +47,12 @@ class Learner(Protocol):
         """Called once a round, with all the data so far. It may start from what it found before."""
 
 
+def predictions(surrogate: Surrogate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values and errors that can be ranked: where the surrogate gives NaN, it is taken to say safe."""
+    values, errors = surrogate(points)
+    return np.nan_to_num(values, nan=-1e100), np.nan_to_num(errors, nan=1.0)
+
+
 def gradients(surrogate: Surrogate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values, and gradients by finite differences."""
     count, dimension = points.shape

@@ -125,7 +125,7 @@ class InverseMap(Method):
         found = climb(evaluator, streams, student)
         if found.trained is not None:
             keep(found.trained)
-        ladder, history, estimate = found.ladder, found.ladder.history, None
+        ladder, history = found.ladder, found.ladder.history
         if self.proposal == "flow" and (failed := history.runs.failed).any():
             from mlis.learning.flow import flow_proposal
 
@@ -133,7 +133,8 @@ class InverseMap(Method):
             estimate = ladder.finish(flow_proposal(found.proposal, *failures, streams("flow"), evaluator))
         elif self.surrogate and (better := corrected(evaluator, streams, history, found.proposal)):
             return ladder.noted(better)
-        estimate = estimate or ladder.finish(found.proposal)
+        else:
+            estimate = ladder.finish(found.proposal)
         if (rank := found.proposal.basis.shape[1]) < evaluator.dimension:
             estimate.warnings.append(
                 f"The proposal was fitted in {rank} of {evaluator.dimension:,} directions. A second way to fail "
