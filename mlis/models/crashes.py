@@ -28,13 +28,13 @@ def isolating(run: Runner, largest_batch: int | None = None) -> Runner:
         halves = slice(size // 2), slice(size // 2, None)
         return [part for half in halves for part in parts({k: v[half] for k, v in values.items()}, points)]
 
-    return lambda values, points: _joined(parts(values, points))
+    return lambda values, points: joined(parts(values, points))
 
 
-def _joined(parts: list[tuple[int, Outputs]]) -> Outputs:
+def joined(parts: list[tuple[int, Outputs]]) -> Outputs:
     if len(parts) == 1:
         return parts[0][1]
-    joined = Outputs({}, fault=next((part.fault for _, part in parts if part.fault), None))
+    whole = Outputs({}, fault=next((part.fault for _, part in parts if part.fault), None))
     for field in ("values", "lower", "upper", "paths", "times"):
         examples = {name: value for _, part in parts for name, value in getattr(part, field).items()}
         for name, example in examples.items():
@@ -45,5 +45,5 @@ def _joined(parts: list[tuple[int, Outputs]]) -> Outputs:
                 pieces.append(known[name] if name in known else example.new_full((size, *example.shape[1:]), torch.nan))
             if len({piece.shape[1:] for piece in pieces}) > 1:
                 raise InputError(f"the output '{name}' changes its shape from run to run.", ("model",))
-            getattr(joined, field)[name] = torch.cat(pieces)
-    return joined
+            getattr(whole, field)[name] = torch.cat(pieces)
+    return whole
