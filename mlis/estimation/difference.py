@@ -36,6 +36,8 @@ _LARGEST_ERROR = 0.25
 class _Block:
     """One pool and its runs. Probabilities are in units of the region's rough one, so 1e-200 is safe to square."""
 
+    runs: int
+    log_unit: float
     probability: float
     pool_variance: float
     run_variance: float
@@ -54,14 +56,28 @@ def correct_surrogate(
     pool = min(_LARGEST_POOL, 1 << ((_POOL_ENTRIES // evaluator.dimension).bit_length() - 1))
     if region.log_probability == -math.inf:  # the surrogate was unusable everywhere
         region = dataclasses.replace(region, log_probability=0.0)
-    count, controls = -(-evaluator.remaining * _POOL_PER_RUN // pool), Controls(surrogate, region)
-    blocks = [
-        _block(evaluator, surrogate, region, controls, pool, evaluator.remaining // left, rng)
-        for left in range(count, 0, -1)
-    ]
-    total = {name: sum(getattr(block, name) for block in blocks) for name in vars(blocks[0])}
-    probability, variance = total["probability"] / count, (total["pool_variance"] + total["run_variance"]) / count**2
-    diagnostics = {"failures": total["failures"], "surrogate_misses": total["corrections"]}
+    controls = Controls(surrogate, region)
+    blocks: list[_Block] = []
+
+    def spend() -> Estimate:
+        for left in range(-(-evaluator.remaining * _POOL_PER_RUN // pool), 0, -1):
+            blocks.append(_block(evaluator, surrogate, region, controls, pool, evaluator.remaining // left, rng))
+        return _estimate(blocks, plain_trials).continuing(spend)
+
+    return spend()
+
+
+def _estimate(blocks: list[_Block], plain_trials: int) -> Estimate:
+    """The blocks' mean, weighted by their runs."""
+    unit, runs = blocks[0].log_unit, np.array([block.runs for block in blocks])
+    shares = runs / runs.sum()
+    scales = shares * np.exp([block.log_unit - unit for block in blocks])
+    each = {name: np.array([getattr(block, name) for block in blocks]) for name in vars(blocks[0])}
+    total = {name: each[name].sum() for name in ("failures", "corrections", "effective_pool")}
+    total |= {name: scales @ each[name] for name in ("probability", "unknown")}
+    total |= {name: np.square(scales) @ each[name] for name in ("pool_variance", "run_variance", "unknown_variance")}
+    probability, variance = float(total["probability"]), float(total["pool_variance"] + total["run_variance"])
+    diagnostics = {"failures": int(total["failures"]), "surrogate_misses": int(total["corrections"])}
     if not total["failures"] or probability <= 0:
         doubts = (
             ["The true runs contradict the surrogate. Raise the budget, or use subset."] if total["failures"] else []
@@ -71,17 +87,13 @@ def correct_surrogate(
     def reading(value: float, variance: float) -> Reading:
         if value <= 0:
             return intervals.nothing_seen(0)
-        freedom = (_REPLICATES - 1) * count * (variance * count**2 / max(total["pool_variance"], 1e-300)) ** 2
-        return intervals.student(
-            region.log_probability + math.log(value), math.sqrt(variance) / value, min(freedom, 1e6)
-        )
+        freedom = (_REPLICATES - 1) / (shares @ shares) * min(variance / max(total["pool_variance"], 1e-300), 1e3) ** 2
+        return intervals.student(unit + math.log(value), math.sqrt(variance) / value, min(freedom, 1e6))
 
     estimate = Estimate(reading(probability, variance), diagnostics=diagnostics)
     if total["unknown"]:
-        estimate.floor = reading(
-            probability - total["unknown"] / count, variance + total["unknown_variance"] / count**2
-        )
-    largest = max(block.largest_correction for block in blocks) / count / probability
+        estimate.floor = reading(probability - total["unknown"], variance + total["unknown_variance"])
+    largest = (scales * each["largest_correction"]).max() / probability
     advice = "Raise the budget, or compare with subset."
     if total["failures"] < _FEWEST_FAILURES:
         estimate.doubts.append(f"Only {total['failures']} of the final runs failed. {advice}")
@@ -101,6 +113,31 @@ def _block(
     count: int,
     rng: np.random.Generator,
 ) -> _Block:
+    own = np.random.default_rng(rng.integers(2**63))  # so that a stored plan leaves the next block's draws alone
+    plan = evaluator.remember("picked runs", lambda: _plan(surrogate, region, controls, size, count, own))
+    runs, stakes = evaluator.score(plan["points"], "sampling"), plan["stakes"]
+    corrections = stakes * (runs.failed.astype(float) - plan["predicted"])
+    # Often no run contradicts the surrogate, so the variance allows for one miss where it is least sure.
+    variance = np.square(corrections) @ (1 - plan["chances"]) + np.quantile(stakes, 0.05) ** 2
+    return _Block(
+        runs=count,
+        log_unit=float(plan["log_unit"]),
+        probability=plan["means"].mean() + corrections.sum(),
+        pool_variance=plan["means"].var(ddof=1) / _REPLICATES,
+        run_variance=variance,
+        unknown=stakes @ runs.unknown,
+        unknown_variance=np.square(stakes) @ runs.unknown,
+        failures=int(runs.failed.sum()),
+        corrections=int(np.count_nonzero(corrections)),
+        largest_correction=np.abs(corrections).max(),
+        effective_pool=float(plan["effective_pool"]),
+    )
+
+
+def _plan(
+    surrogate: Surrogate, region: Region, controls: Controls, size: int, count: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The runs to make, with everything that weighs them. A resumed run needs no surrogate beside it."""
     proposal = region.proposal(broad=0.05)
     replicates = [proposal.sample(size // _REPLICATES, rng, even=True) for _ in range(_REPLICATES)]
     parts = [
@@ -119,19 +156,12 @@ def _block(
         np.argsort(values / errors),
     )
     picked = order[np.searchsorted(chances[order].cumsum(), np.arange(count) + rng.random()).clip(max=size - 1)]
-    runs = evaluator.score(np.concatenate(replicates)[picked], "sampling")
-    stakes = weights[picked] / chances[picked] / size
-    corrections, unsampled = stakes * (runs.failed.astype(float) - predicted[picked]), 1 - chances[picked]
-    # Often no run contradicts the surrogate, so the variance allows for one miss where it is least sure.
-    variance = np.square(corrections) @ unsampled + np.quantile(stakes, 0.05) ** 2
-    return _Block(
-        probability=means.mean() + corrections.sum(),
-        pool_variance=means.var(ddof=1) / _REPLICATES,
-        run_variance=variance,
-        unknown=stakes @ runs.unknown,
-        unknown_variance=np.square(stakes) @ runs.unknown,
-        failures=int(runs.failed.sum()),
-        corrections=int(np.count_nonzero(corrections)),
-        largest_correction=np.abs(corrections).max(),
-        effective_pool=effective_size(weights[predicted]) if weights[predicted].any() else 0.0,
-    )
+    return {
+        "points": np.concatenate(replicates)[picked],
+        "stakes": weights[picked] / chances[picked] / size,
+        "chances": chances[picked],
+        "predicted": predicted[picked],
+        "means": means,
+        "log_unit": np.array(region.log_probability),
+        "effective_pool": np.array(effective_size(weights[predicted]) if weights[predicted].any() else 0.0),
+    }

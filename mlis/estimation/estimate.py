@@ -1,6 +1,7 @@
 """What a method hands back. The driver adds counts, seed, time and status."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,15 @@ class Mode(NamedTuple):
     point: np.ndarray
     direction: np.ndarray
     """The unit vector across the boundary there."""
+
+
+class Continuation(NamedTuple):
+    """A last stage whose proposal is frozen, and which can therefore go on when the budget grows."""
+
+    spend: Callable[[], "Estimate"]
+    """Spends what is left of the budget, and gives the stage's own estimate from all its runs so far."""
+    doubts: tuple[str, ...]
+    """Those of the estimate's doubts that are the stage's, and which more runs may lift."""
 
 
 @dataclass
@@ -38,3 +48,22 @@ class Estimate:
     """The probability that a `before` has reached neither of its sets by the horizon."""
     approximate: bool = False
     """The reading comes from a formula and not from samples, so its interval means nothing."""
+    more: Continuation | None = None
+
+    def continuing(self, spend: Callable[[], "Estimate"]) -> "Estimate":
+        """For a last stage, to mark the estimate that it is about to give."""
+        self.more = Continuation(spend, tuple(self.doubts))
+        return self
+
+    def continued(self) -> "Estimate":
+        """With the last stage's new runs, and with what the method had added to that stage's estimate."""
+        assert self.more is not None
+        grown = self.more.spend()
+        return replace(
+            grown,
+            doubts=[doubt for doubt in self.doubts if doubt not in self.more.doubts] + grown.doubts,
+            warnings=list(dict.fromkeys(self.warnings + grown.warnings)),
+            diagnostics=self.diagnostics | grown.diagnostics,
+            reused=self.reused,
+            modes=self.modes or grown.modes,
+        )

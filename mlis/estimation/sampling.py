@@ -12,6 +12,7 @@ from mlis.numerics import intervals
 from mlis.numerics.intervals import Reading
 from mlis.numerics.tally import Tally
 from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.proposals.remembered import remembered
 from mlis.runs.evaluator import Evaluator
 
 Design = Literal["independent", "sobol", "thin sobol"]
@@ -27,32 +28,46 @@ def sample_and_weigh(
 
     `plain_trials` counts earlier draws from the inputs' own law, which bound the answer if nothing fails.
     """
-    plain = isinstance(proposal, StandardNormal) and design == "independent"
-    failures, certain = Tally(), Tally()
+    return _Sampler(evaluator, proposal, rng, design, plain_trials).spend()
 
-    def read(tally: Tally) -> Reading:
-        if plain:
-            return intervals.binomial(tally.hits, tally.samples)
-        return _weighted_reading(tally, design) if tally.hits else intervals.nothing_seen(plain_trials)
 
-    for sizes in _rounds(evaluator.remaining, evaluator.chunk, design):
-        points = np.concatenate([proposal.sample(size, rng, even=design != "independent") for size in sizes])
+class _Sampler:
+    def __init__(
+        self, evaluator: Evaluator, proposal: Proposal, rng: np.random.Generator, design: Design, plain_trials: int
+    ) -> None:
+        self._evaluator, self._proposal = evaluator, remembered(proposal, evaluator)
+        self._rng, self._design, self._plain_trials = rng, design, plain_trials
+        self._plain = isinstance(proposal, StandardNormal) and design == "independent"
+        self._failures, self._certain = Tally(), Tally()
+
+    def spend(self) -> Estimate:
+        for sizes in _rounds(self._evaluator.remaining, self._evaluator.chunk, self._design):
+            self._draw(sizes)
+        failures, certain = self._failures, self._certain
+        estimate = Estimate(self._read(failures), self._read(certain) if certain.hits < failures.hits else None)
+        estimate.diagnostics = {"failures": failures.hits} if self._plain else summary(failures)
+        if not self._plain and failures.hits:
+            estimate.doubts = doubts_about(failures)
+        return estimate.continuing(self.spend)
+
+    def _draw(self, sizes: list[int]) -> None:
+        evaluator, failures, even = self._evaluator, self._failures, self._design != "independent"
+        points = np.concatenate([self._proposal.sample(size, self._rng, even) for size in sizes])
         failed, unknown = _outcomes(evaluator, points)
         log_weights = np.full(len(points), -np.inf)
         if failed.any():
-            log_weights[failed] = -proposal.log_ratio(points[failed])
+            log_weights[failed] = -self._proposal.log_ratio(points[failed])
         for size, end in zip(sizes, np.cumsum(sizes), strict=True):
             batch = slice(end - size, end)
             failures.add(log_weights[batch][failed[batch]], size)
-            certain.add(log_weights[batch][(failed & ~unknown)[batch]], size)
-            if failures.hits and (design == "independent" or failures.batches > 1):
-                _show(evaluator, evaluator.used - len(points) + int(end), read(failures))
+            self._certain.add(log_weights[batch][(failed & ~unknown)[batch]], size)
+            if failures.hits and (not even or failures.batches > 1):
+                _show(evaluator, evaluator.used - len(points) + int(end), self._read(failures))
 
-    estimate = Estimate(read(failures), read(certain) if certain.hits < failures.hits else None)
-    estimate.diagnostics = {"failures": failures.hits} if plain else summary(failures)
-    if not plain and failures.hits:
-        estimate.doubts = doubts_about(failures)
-    return estimate
+    def _read(self, tally: Tally) -> Reading:
+        if self._plain:
+            return intervals.binomial(tally.hits, tally.samples)
+        return _weighted_reading(tally, self._design) if tally.hits else intervals.nothing_seen(self._plain_trials)
 
 
 def _rounds(total: int, chunk: int, design: Design) -> Iterator[list[int]]:

@@ -1,7 +1,7 @@
 """Every model run passes through here, where it is counted against the budget."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import numpy as np
@@ -42,6 +42,8 @@ class Evaluator:
         """The least distance from the origin at which a run crashed."""
         self.failures = np.empty((0, self.dimension))
         """The latest few points that were in the event."""
+        self.known: tuple[np.ndarray, Runs] | None = None
+        """Earlier runs and their points, free to learn from. They were not drawn from any known law."""
         self._scales: Tensor | None = None
 
     @property
@@ -60,6 +62,10 @@ class Evaluator:
         edges = sorted({*range(0, len(points), chunk), max(0, _FIRST_RUNS - self.used)} - {0})
         parts = np.split(points, [edge for edge in edges if edge < len(points)])
         return Runs.joined([self._score_chunk(part, purpose, path_points) for part in parts])
+
+    def remember(self, key: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """What `make` gives, which must not run the model."""
+        return make()
 
     def require(self, runs: int) -> None:
         if runs > self.remaining:

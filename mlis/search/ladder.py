@@ -8,6 +8,7 @@ from mlis.errors import InputError
 from mlis.estimation.estimate import Estimate
 from mlis.numerics.streams import Streams
 from mlis.proposals.proposal import Proposal
+from mlis.proposals.remembered import remembered
 from mlis.runs.evaluator import Evaluator
 from mlis.search.branches import left_a_branch
 from mlis.search.hindsight import sample_with_hindsight
@@ -46,6 +47,7 @@ class Ladder:
         evaluator, history, levels = self._evaluator, self.history, self.levels
         count = self._size if levels else self._size * (13 if evaluator.dimension <= 64 else 21) // 8
         rng = self._streams(f"round {len(levels)}")
+        proposal = remembered(proposal, evaluator)
         points = proposal.sample(count, rng, even=True)
         history.add(proposal, points, evaluator.score(points, "training", _PATH_POINTS))
         level = _next_level(history.rounds[-1].score, self._top_share)
