@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from mlis.errors import InputError, choices
+from mlis.models.command import CommandModel
 from mlis.models.expression import ExpressionModel
 from mlis.models.function import FunctionModel
 from mlis.models.model import Context, Model
@@ -15,6 +16,7 @@ _KINDS: dict[str, Callable[[Mapping[str, object], Context], Model]] = {
     "ode": OdeModel,
     "sde": SdeModel,
     "chain": ChainModel,
+    "command": CommandModel,
 }
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mlis.errors import InputError, RunError, describe
 from mlis.models.model import Outputs, Runner
+from mlis.outside.tasks import Part
 
 
 def isolating(run: Runner, largest_batch: int | None = None) -> Runner:
@@ -29,6 +30,15 @@ def isolating(run: Runner, largest_batch: int | None = None) -> Runner:
         return [part for half in halves for part in parts({k: v[half] for k, v in values.items()}, points)]
 
     return lambda values, points: joined(parts(values, points))
+
+
+def gathered(parts: list[Part], like: Tensor) -> Outputs:
+    """What a job gave, as tensors of the inputs' type and device."""
+
+    def outputs(part: Part) -> Outputs:
+        return Outputs({name: torch.as_tensor(value).to(like) for name, value in part.values.items()}, fault=part.fault)
+
+    return joined([(part.size, outputs(part)) for part in parts])
 
 
 def joined(parts: list[tuple[int, Outputs]]) -> Outputs:

@@ -32,6 +32,7 @@ class FunctionModel:
         self._taken = frozenset(context.scope)
         self.scope: dict[str, Node] = {}
         self.differentiable = self._settings.arrays == "torch"
+        self.batched = self._settings.batched
         self.fingerprint = self._function.fingerprint
 
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:

@@ -1,0 +1,114 @@
+"""One run of somebody else's program, in a folder of its own."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mlis.errors import RunError
+from mlis.outside.folders import DISK_FULL, RunFolder
+from mlis.outside.groups import ProcessGroup
+from mlis.outside.readout import read_outputs
+from mlis.outside.tasks import CrashError, LostError, Sample, Stop
+from mlis.outside.template import FileTemplate, Template
+
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
+"""Signals that say nothing about the inputs: a queue system sends them to every process of a job."""
+_TAIL_BYTES = 4096
+_SHOWN_CHARACTERS = 300
+
+
+@dataclass(frozen=True)
+class Command:
+    arguments: Sequence[Template | str]
+    templates: Mapping[str, FileTemplate]
+    files: Mapping[str, Path]
+    """Both by their names in the run's folder."""
+    constants: Sample
+    output: str
+    timeout: float | None
+    keep: bool
+
+    def __call__(self, sample: Sample, wanted: Sequence[str], path: Path | None, stop: Stop) -> Sample:
+        try:
+            return self._in_folder(RunFolder(path), {**self.constants, **sample}, wanted, stop)
+        except OSError as error:
+            raise RunError(f"The files of a model run could not be written or read: {error}") from error
+
+    def _in_folder(self, folder: RunFolder, values: Sample, wanted: Sequence[str], stop: Stop) -> Sample:
+        try:
+            self._furnish(folder.path, values)
+            self._execute(folder.path, values, stop)
+            outputs = self._read(folder.path, wanted)
+        except (CrashError, LostError) as error:
+            if stop():
+                folder.remove()
+                raise LostError("it was stopped") from None
+            folder.confirm()
+            said = _last_words(folder.path / STDERR) or _last_words(folder.path / STDOUT)
+            ending = f" Its last words: {said[-_SHOWN_CHARACTERS:]!r}." if said else ""
+            fault = f"{error}.{ending} Its folder is kept: {folder.path}"
+            if any(os.strerror(code) in said for code in DISK_FULL):
+                raise RunError(f"A model run found the disk full: {fault}") from None
+            raise type(error)(fault) from None
+        folder.confirm()
+        if not self.keep:
+            folder.remove()
+        return outputs
+
+    def _furnish(self, folder: Path, values: Sample) -> None:
+        for name in (*self.files, *self.templates, self.output):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, source in self.files.items():
+            if source.is_dir():
+                shutil.copytree(source, folder / name, dirs_exist_ok=True)
+            else:
+                shutil.copy(source, folder / name)
+        # A copied folder may hold the output of a run made by hand, and the template itself.
+        for name in (*self.templates, self.output):
+            (folder / name).unlink(missing_ok=True)
+        for name, template in self.templates.items():
+            (folder / name).write_bytes(template.content(values))
+            (folder / name).chmod(template.mode)
+
+    def _execute(self, folder: Path, values: Sample, stop: Stop) -> None:
+        arguments = [word if isinstance(word, str) else word.filled(values) for word in self.arguments]
+        with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err, ProcessGroup() as group:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
+            try:
+                child = group.start(arguments, cwd=folder, env={**os.environ, "PWD": str(folder)}, **streams)
+            except OSError as error:
+                advice = " A script needs a first line such as #!/bin/sh that names its interpreter, with no CR."
+                hint = advice if error.errno in (errno.ENOEXEC, errno.ENOENT) else ""
+                raise RunError(f"The program {arguments[0]} could not be started: {error.strerror}.{hint}") from None
+            with group.watched(stop, self.timeout):
+                status = child.wait()
+        program = Path(arguments[0]).name
+        if status > 0:
+            raise CrashError(f"{program} exited with status {status}")
+        if status < 0:
+            name = next((known.name for known in signal.Signals if known == -status), f"signal {-status}")
+            if name == "SIGXFSZ":
+                raise OSError(errno.EFBIG, os.strerror(errno.EFBIG), str(folder))
+            raise (LostError if name in _FROM_OUTSIDE else CrashError)(f"{program} was killed by {name}")
+
+    def _read(self, folder: Path, wanted: Sequence[str]) -> Sample:
+        if not (folder / self.output).is_file():
+            raise CrashError(f"the program did not write its output file {self.output}")
+        try:
+            return read_outputs((folder / self.output).read_bytes(), wanted)
+        except CrashError as error:
+            raise CrashError(f"the output file {self.output} {error}") from None
+
+
+def _last_words(path: Path) -> str:
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
+        return " ".join(file.read().decode(errors="replace").split())

@@ -1,0 +1,112 @@
+"""Keeping every worker busy, and no more than that, so that a kill costs only the runs in flight."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent import futures
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mlis.errors import RunError
+from mlis.outside.tasks import Job, LostError, Part, StartError, Task
+
+ATTEMPTS = 3
+_LOOK_SECONDS = 1.0
+"""How often to look whether a cluster has grown."""
+
+
+class Pool(Protocol):
+    """Somewhere to run one job."""
+
+    shares_fate: bool
+    """Whether a run that kills its worker may take other runs with it."""
+
+    @property
+    def size(self) -> int:
+        """How many tasks can run at once, just now."""
+
+    def submit(self, task: Task) -> Future[list[Part]]: ...
+
+    def result(self, future: Future[list[Part]]) -> list[Part]:
+        """Raises `LostError` if the worker went away."""
+
+    def abandon(self, pending: Iterable[Future[list[Part]]]) -> None:
+        """Kill what is in flight."""
+
+
+class Threads:
+    """For jobs that only wait for another process."""
+
+    shares_fate = False
+
+    def __init__(self, job: Job, size: int) -> None:
+        self.size = size
+        self._job = job
+        self._threads = ThreadPoolExecutor(size, thread_name_prefix="mlis")
+        self._stop = threading.Event()
+
+    def submit(self, task: Task) -> Future[list[Part]]:
+        return self._threads.submit(self._job, task, self._stop.is_set)
+
+    def result(self, future: Future[list[Part]]) -> list[Part]:
+        return future.result()
+
+    def abandon(self, pending: Iterable[Future[list[Part]]]) -> None:
+        self._stop.set()
+        self._stop = threading.Event()
+        futures.wait(pending)
+
+    def close(self) -> None:
+        self._stop.set()
+        self._threads.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    rows: np.ndarray
+    losses: int = 0
+
+
+def dispatch(
+    pool: Pool, pieces: Iterable[np.ndarray], task_of: Callable[[np.ndarray], Task]
+) -> Generator[tuple[np.ndarray, list[Part]], None, None]:
+    """Run each piece of rows, and yield it when it is done. Its worker gets no other until the caller has it."""
+    waiting = deque(map(_Piece, pieces))
+    flying: dict[Future[list[Part]], _Piece] = {}
+
+    def has_room() -> bool:
+        # A suspect runs alone, or the runs beside it would be blamed for the workers that it kills.
+        alone = pool.shares_fate and any(piece.losses for piece in (waiting[0], *flying.values()))
+        return len(flying) < (1 if alone else pool.size)
+
+    try:
+        while waiting or flying:
+            while waiting and has_room():
+                flying[pool.submit(task_of(waiting[0].rows))] = waiting[0]
+                waiting.popleft()
+            for future in futures.wait(flying, _LOOK_SECONDS, futures.FIRST_COMPLETED).done:
+                piece = flying.pop(future)
+                try:
+                    parts = pool.result(future)
+                except LostError as error:
+                    if again := _next_attempts(piece, error):
+                        waiting.extendleft(again)
+                        continue
+                    parts = [Part(1, fault=f"in each of {ATTEMPTS} attempts, {error}")]
+                yield piece.rows, parts
+    finally:
+        if flying:
+            pool.abandon(flying)
+
+
+def _next_attempts(piece: _Piece, error: LostError) -> list[_Piece]:
+    """The same again; then, for a batch, its halves until the culprit stands alone; then nothing."""
+    if piece.losses + 1 < ATTEMPTS:
+        return [_Piece(piece.rows, piece.losses + 1)]
+    if isinstance(error, StartError):
+        raise RunError(f"The model could not be started: in each of {ATTEMPTS} attempts, {error}.")
+    halves = np.array_split(piece.rows, 2) if len(piece.rows) > 1 else []
+    return [_Piece(half, piece.losses if len(half) > 1 else 1) for half in halves]
