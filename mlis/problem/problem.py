@@ -10,10 +10,12 @@ from pydantic import Field
 from torch import Tensor
 
 from mlis.errors import InputError, at, choices
+from mlis.expressions.graph import const, digest
+from mlis.expressions.parser import parse
 from mlis.expressions.tokens import check_name
 from mlis.inputs.joint import Inputs
 from mlis.models.catalogue import is_process, read_model
-from mlis.models.model import Context, Outputs
+from mlis.models.model import Context, Model, Outputs
 from mlis.models.process import NOISE, ProcessModel
 from mlis.models.processes import SdeModel
 from mlis.numerics.streams import Streams, fresh_seed
@@ -22,6 +24,8 @@ from mlis.problem.race import Race
 from mlis.settings import Count, Numbers, Settings, Whole
 from mlis.solvers.system import TIME
 
+DEFAULT_OUTPUT = "y"
+
 OnCrash = Literal["bound", "failure", "safe", "stop"]
 Seed = Annotated[Whole, Field(ge=0)]
 
@@ -29,7 +33,8 @@ Seed = Annotated[Whole, Field(ge=0)]
 class ProblemSettings(Settings):
     inputs: Mapping[Any, Any] | None = None
     model: Any
-    event: Annotated[str, Field(strict=True)]
+    event: Annotated[str, Field(strict=True)] | None = None
+    output: Annotated[str, Field(strict=True)] | None = None
     constants: Mapping[Any, Numbers] | None = None
     correlation: Any = None
     score: Annotated[str, Field(strict=True)] | None = None
@@ -46,7 +51,7 @@ class Problem:
 
     Each argument takes what the key of that name takes in a problem file. An input may also be a
     distribution object, and a function may stand for the model or wherever a file would say "file.py:name".
-    File names are relative to `folder`.
+    File names are relative to `folder`. For a density, `output` takes the place of `event`.
     """
 
     def __init__(
@@ -54,7 +59,8 @@ class Problem:
         *,
         inputs: Mapping[str, object] | None = None,
         model: object,
-        event: str,
+        event: str | None = None,
+        output: str | None = None,
         constants: Mapping[str, object] | None = None,
         correlation: Sequence[Sequence[object]] | None = None,
         score: str | None = None,
@@ -65,6 +71,7 @@ class Problem:
             inputs=inputs,
             model=model,
             event=event,
+            output=output,
             constants=constants,
             correlation=correlation,
             score=score,
@@ -88,8 +95,15 @@ class Problem:
         if self.model.horizon is not None and TIME in context.scope:
             place = ("constants" if TIME in fixed else "inputs", TIME)
             raise InputError(f"'{TIME}' is the time in this model. Choose another name.", place)
-        with at("event"):
-            self.event = Event(settings.event, context, self.model)
+        self.constants_digests = {name: digest(const(value)) for name, value in fixed.items()}
+        self.has_event, self.output = event is not None, output or DEFAULT_OUTPUT
+        if event is None and output is None and self.model.shapes is not None and self.output not in self.model.scope:
+            raise InputError("the key 'event' is missing; or for a density, the key 'output'.", ("event",))
+        with at("event" if self.has_event else "output"):
+            if not self.has_event:
+                _check_output(self.output, context, self.model)
+            # A density is found from the margin of this event, which is the output itself.
+            self.event = Event(f"({self.output}) >= 0" if event is None else event, context, self.model)
             self._run = self.model.bind(self.event.wanted, self.event.resolution)
         self.race = None
         if isinstance(self.model, ProcessModel):
@@ -101,11 +115,22 @@ class Problem:
     def at_half_step(self) -> "Problem":
         if not isinstance(self.model, SdeModel):
             raise InputError("only an SDE has a step to halve.", ("half_step",))
-        model = {**self._settings.model, "step": self.model.step / 2}
-        return Problem(**{**dict(self._settings), "model": model}, folder=self._folder)
+        return self._changed(model={**self._settings.model, "step": self.model.step / 2})
+
+    def for_density(self, output: str | None = None) -> "Problem":
+        """With no event. The output is by default the problem's own, or else what its event compares with a level."""
+        if not self.has_event and output in (None, self.output):
+            return self
+        threshold = self.event.threshold
+        compared = threshold.quantity.data if threshold and threshold.quantity in self.event.wanted.values() else None
+        return self._changed(event=None, score=None, output=output or self._settings.output or compared)
+
+    def _changed(self, **changes: Any) -> "Problem":
+        return Problem(**(dict(self._settings) | changes), folder=self._folder)
 
     def __repr__(self) -> str:
-        return f"<Problem: P({self.event.text}) over {', '.join(self.inputs.laws)}>"
+        question = f"P({self.event.text})" if self.has_event else f"the density of {self.output}"
+        return f"<Problem: {question} over {', '.join(self.inputs.laws)}>"
 
     def sample(self, count: int, seed: int | None = None) -> dict[str, Tensor]:
         """Independent draws of the inputs: a float64 tensor for each name, batch first."""
@@ -134,9 +159,12 @@ class Problem:
         }
 
     def run(self, values: Mapping[str, Tensor], points: int = 0) -> tuple[Outputs, Verdict]:
-        """For the evaluator: run a batch and judge it, recording any paths at `points` times."""
-        outputs = self._run(values, points)
+        outputs = self.outputs(values, points)
         return outputs, self.event.judge(values, outputs)
+
+    def outputs(self, values: Mapping[str, Tensor], points: int = 0) -> Outputs:
+        """For the evaluator: run a batch, recording any paths at `points` times."""
+        return self._run(values, points)
 
     def shown(self, outputs: Outputs) -> dict[str, Tensor]:
         """The outputs as users see them: inside, a `before` is a margin."""
@@ -162,3 +190,8 @@ class Problem:
         if len(sizes := {len(value) for value in values.values()}) > 1:
             raise InputError(f"the inputs' batches differ in size: {', '.join(map(str, sorted(sizes)))}.")
         return values
+
+
+def _check_output(text: str, context: Context, model: Model) -> None:
+    if parse(text, {**context.scope, **model.scope}, over_time=True, open_names=model.shapes is None).is_condition:
+        raise InputError(f"'{text}' is a comparison, which belongs under event. An output is a number, as in 'y'.")

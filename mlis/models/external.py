@@ -1,0 +1,49 @@
+"""A model that the user runs by hand."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+from torch import Tensor
+
+from mlis.errors import InputError, at
+from mlis.expressions.graph import Node, Shape, text_digest, var
+from mlis.expressions.tokens import check_name
+from mlis.models.model import Context, Outputs, Runner
+from mlis.settings import Settings
+
+RUN_COLUMN = "run"
+ONLY_BY_HAND = (
+    "mlis cannot run an external model. Get the runs to make from `mlis ask`, and report them by `mlis tell`."
+)
+
+
+def _listed(names: Any) -> Any:
+    return [names] if isinstance(names, str) else names
+
+
+class ExternalSettings(Settings):
+    external: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+
+
+class ExternalModel:
+    horizon = None
+    differentiable = False
+    slow = True
+
+    def __init__(self, content: Mapping[str, object], context: Context) -> None:
+        self.names = ExternalSettings.read(content).external
+        with at("external"):
+            for place, name in enumerate(self.names):
+                check_name(name, frozenset([*context.scope, *self.names[:place]]))
+            if RUN_COLUMN in [*self.names, *context.inputs]:
+                raise InputError(f"'{RUN_COLUMN}' is the column that numbers the runs. Choose another name.")
+        self.scope = {name: var(name) for name in self.names}
+        self.shapes: dict[str, Shape] = dict.fromkeys(self.names, ())
+        self.fingerprint = text_digest("external", *sorted(self.names))
+
+    def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
+        def run(values: Mapping[str, Tensor], points: int) -> Outputs:
+            raise InputError(ONLY_BY_HAND, ("model",))
+
+        return run
