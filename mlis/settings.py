@@ -20,6 +20,14 @@ def split_advice(key: object, value: object) -> str | None:
     return "Inside braces a comma starts a new key: quote the expression, and write numbers with a decimal point."
 
 
+def refuse_misspelt(content: Mapping[Any, Any], wanted: str) -> None:
+    """Before a key is reported missing: name the key that was probably meant for it."""
+    for key, value in content.items():
+        if re.match(rf"\s*{wanted}", str(key), re.IGNORECASE):
+            advice = split_advice(key, value) or f"Did you mean '{wanted}'?"
+            raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
+
+
 def _brief(value: object) -> str:
     text = "nothing" if value is None else repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."

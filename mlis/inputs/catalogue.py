@@ -6,27 +6,31 @@ from pathlib import Path
 from mlis.errors import InputError, at, choices
 from mlis.inputs.data import Data
 from mlis.inputs.distribution import Distribution
-from mlis.inputs.empirical import Empirical
+from mlis.inputs.empirical import Categorical, Empirical
 from mlis.inputs.families import LogNormal, Normal, Uniform
 from mlis.inputs.field import GaussianField
 from mlis.inputs.fitting import fitted
+from mlis.inputs.foreign import translated
 from mlis.inputs.marginal import Marginal
 from mlis.inputs.scipy_laws import UNUSABLE, Bernoulli, Beta, Poisson, StudentT, scipy_law, scipy_names
 from mlis.inputs.skewed import Exponential, Gamma, Gumbel, Weibull
+from mlis.settings import refuse_misspelt
 
 _CONTINUOUS = (Normal, LogNormal, Uniform, Exponential, Gumbel, Weibull, Gamma, Beta, StudentT)
 _FAMILIES: dict[str, type[Distribution]] = {
-    law.family: law for law in (*_CONTINUOUS, Bernoulli, Poisson, Empirical, GaussianField)
+    law.family: law for law in (*_CONTINUOUS, Bernoulli, Poisson, Categorical, Empirical, GaussianField)
 }
 
 
 def read_distribution(content: object, *, folder: Path | None = None) -> Distribution:
     """The law that a user gave, as an object or as the mapping of a problem file. Data files lie in `folder`."""
+    content = translated(content) or content
     if isinstance(content, Distribution):
         return content
     if not isinstance(content, Mapping):
         raise InputError("expected a law, such as {dist: normal, mean: 0, std: 1}. Fixed values go under constants.")
     if "dist" not in content:
+        refuse_misspelt(content, "dist")
         raise InputError(f"the key 'dist' is missing. It names the law: {', '.join(_FAMILIES)}.")
     keys = dict(content)
     law = _family(str(keys.pop("dist")))

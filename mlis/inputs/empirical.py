@@ -1,4 +1,4 @@
-"""Data as their own law."""
+"""Laws on a list of values: data as their own law, and values with given chances."""
 
 from functools import cached_property
 from typing import ClassVar
@@ -31,7 +31,7 @@ class Empirical(Marginal):
         return True
 
     @property
-    def observed(self) -> tuple[float, float]:
+    def observed(self) -> tuple[float, float] | None:
         return float(self._steps[0][0]), float(self._steps[0][-1])
 
     def uncut_from_standard(self, u: Tensor) -> Tensor:
@@ -46,9 +46,39 @@ class Empirical(Marginal):
     def uncut_log_pdf(self, x: Tensor) -> Tensor:
         return normal_log_mass(*self.uncut_cell(x))
 
+    def _masses(self) -> np.ndarray:
+        return np.ones(len(self.values))
+
     @cached_property
     def _steps(self) -> tuple[Tensor, Tensor]:
         """The distinct values in order, and the standard normals that part them, from -inf to inf."""
-        values, counts = np.unique(self._array("values"), return_counts=True)
-        below, total = torch.from_numpy(np.r_[0.0, counts.cumsum()]), len(self.values)
-        return torch.from_numpy(values), normal_quantile(below / total, (total - below) / total)
+        possible = self._masses() > 0
+        values, places = np.unique(self._array("values")[possible], return_inverse=True)
+        masses = np.bincount(places, self._masses()[possible])
+        below, above = np.r_[0.0, masses.cumsum()], np.r_[masses[::-1].cumsum()[::-1], 0.0]
+        edges = normal_quantile(torch.from_numpy(below / below[-1]), torch.from_numpy(above / above[0]))
+        return torch.from_numpy(values), edges
+
+
+class Categorical(Empirical):
+    """An input that takes each of its `values` with a probability in proportion to its entry of `weights`."""
+
+    family: ClassVar[str] = "categorical"
+    not_per_entry: ClassVar[tuple[str, ...]] = (*Empirical.not_per_entry, "weights")
+    weights: Numbers
+
+    def parameters(self) -> tuple[np.ndarray, ...]:
+        super().parameters()
+        weights = self._masses()
+        if weights.shape != (len(self.values),):
+            raise InputError(f"expected a list with one for each of the {len(self.values)} values.", ("weights",))
+        if (weights < 0).any() or not 0 < weights.sum() < np.inf:
+            raise InputError("none may be negative, and their sum must be positive and finite.", ("weights",))
+        return (np.ptp(self._array("values")[weights > 0]),)
+
+    @property
+    def observed(self) -> None:
+        return None
+
+    def _masses(self) -> np.ndarray:
+        return self._array("weights")

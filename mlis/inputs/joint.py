@@ -17,6 +17,7 @@ from mlis.inputs.data import beyond_data
 from mlis.inputs.distribution import MAX_DIMENSION, Distribution
 from mlis.inputs.families import Normal
 from mlis.inputs.marginal import Marginal
+from mlis.inputs.opaque import Outline
 
 
 class _Noise(Normal):
@@ -123,10 +124,13 @@ class Inputs:
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> Self:
-        """The inputs back from `describe`, or from `to_dict`."""
-        if isinstance(description.get("correlation"), list):
-            return cls(description["inputs"], description["correlation"])
-        return cls(description)
+        """The inputs back from `describe`, or from `to_dict`. A law that was only an object comes as its outline."""
+        whole = isinstance(description.get("correlation"), list)
+        laws = dict(description["inputs"] if whole else description)
+        for name, law in laws.items():
+            if law["dist"] == Outline.family:
+                laws[name] = Outline.read({key: value for key, value in law.items() if key != "dist"})
+        return cls(laws, description["correlation"] if whole else None)
 
     def _normals(self, values: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([self.active(name, law.to_standard(values[name])) for name, law in self.laws.items()], 1)

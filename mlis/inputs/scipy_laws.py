@@ -45,10 +45,13 @@ class SciPyLaw(Marginal):
         """pickle cannot find a class from `scipy_law` by its name, so it is told how to make it again."""
         return _rebuilt, (self.family if type(self).__name__ == self.family else type(self), self._keys)
 
+    def _family(self) -> Any:
+        return scipy_family(self.scipy_name)
+
     def _shapes(self) -> list[np.ndarray]:
         names = shape_names(self.scipy_name)
         shapes = [self._array(name) for name in names]
-        if np.isnan(scipy_family(self.scipy_name).support(*shapes)).any():
+        if np.isnan(self._family().support(*shapes)).any():
             given = " and ".join(f"{name} = {getattr(self, name)}" for name in names)
             raise InputError(f"there is no {self.family} law with {given[:200]}. See scipy.stats.{self.scipy_name}.")
         return shapes
@@ -56,7 +59,7 @@ class SciPyLaw(Marginal):
     def _through_scipy(self, function: Callable[[Any, np.ndarray], np.ndarray], values: Tensor) -> Tensor:
         array, *shapes = np.broadcast_arrays(values.detach().cpu().double().numpy(), *self._parameters[:-2])
         with quietly():
-            found = function(self.tails(scipy_family(self.scipy_name), [s.ravel() for s in shapes]), array.ravel())
+            found = function(self.tails(self._family(), [s.ravel() for s in shapes]), array.ravel())
         return torch.as_tensor(found.reshape(array.shape), dtype=values.dtype, device=values.device)
 
     def _normal_at(self, reduced: Tensor) -> Tensor:
@@ -106,7 +109,7 @@ class Discrete(SciPyLaw):
         if (loc != loc.round()).any():
             raise InputError("a discrete law can only be shifted by a whole number.", ("loc",))
         with quietly():
-            return *shapes, loc, scipy_family(self.scipy_name).var(*shapes) != 0
+            return *shapes, loc, self._family().var(*shapes) != 0
 
     def uncut_from_standard(self, u: Tensor) -> Tensor:
         return self._tensors(u)[-2] + self._through_scipy(Tails.quantile, u)
