@@ -219,6 +219,27 @@ class _Rules:
     def of_silu(self, a: Any) -> Any:
         return self.op("mul", a, self.of_sigmoid(a))
 
+    def of_leaky_relu(self, a: Any, slope: float = 0.01) -> Any:
+        return self.op("where", self.op("lt", 0, a), a, self.op("mul", slope, a))
+
+    def of_hardtanh(self, a: Any, low: float = -1, high: float = 1) -> Any:
+        return self.of_clamp(a, low, high)
+
+    def of_elu(self, a: Any, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Any:
+        below = self.op("mul", alpha, self.op("expm1", self.op("mul", input_scale, a)))
+        return self.op("mul", scale, self.op("where", self.op("lt", 0, a), a, below))
+
+    def of_gelu(self, a: Any, approximate: str = "none") -> Any:
+        if approximate == "tanh":
+            cubic = self.of_add(a, self.op("pow", a, 3), 0.044715)
+            step = self.op("tanh", self.op("mul", math.sqrt(2 / math.pi), cubic))
+        else:
+            step = self.op("erf", self.op("mul", math.sqrt(0.5), a))
+        return self.op("mul", self.op("mul", 0.5, a), self.op("add", 1, step))
+
+    def of_mish(self, a: Any) -> Any:
+        return self.op("mul", a, self.op("tanh", self.of_softplus(a)))
+
     def of_softplus(self, a: Any, beta: float = 1, threshold: float = 20) -> Any:
         scaled = self.op("mul", beta, a)
         curved = self.op("div", self.op("log1p", self.op("exp", scaled)), beta)

@@ -3,16 +3,18 @@
 import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mlis.errors import InputError
-from mlis.expressions.graph import Node, apply, index, var
+from mlis.expressions.graph import Node, apply, index, text_digest, var
 from mlis.expressions.program import Call, Program
 from mlis.expressions.scalars import CannotUnrollError
 from mlis.expressions.tracing import trace
 from mlis.models.model import Context
+from mlis.models.networks import InFloat64, frozen_copy, is_network, networks_in, refuse_training, weights_digest
 from mlis.models.user_code import UserFunction
 from mlis.solvers.system import DRAWS, STATE, TIME
 
@@ -21,20 +23,39 @@ class RateFunction:
     """`rhs(t, x, ...)` with one time, and states of shape (batch, size)."""
 
     def __init__(self, reference: object, context: Context, size: int, draws: int = 0) -> None:
-        self._function = UserFunction(reference, context, positional=3 if draws else 2)
+        own = frozen_copy(reference) if is_network(reference) else reference
+        self._function = UserFunction(own, context, positional=3 if draws else 2)
+        networks = networks_in(self._function.call)
+        if isinstance(reference, str):  # they were made when mlis read the file
+            for network in networks:
+                network.eval()
+        refuse_training(networks)
+        self._widen = bool(networks)
+        """Whether calls need `InFloat64`. It is slow, so a function whose trial had no use for it is spared it."""
+        self._tried = False
         self._shapes: dict[str, tuple[int, ...]] = {TIME: (), STATE: (size,), **({DRAWS: (draws,)} if draws else {})}
         self._shapes |= {name: context.inputs[name] for name in self._function.inputs}
         self.fingerprint = self._function.fingerprint
+        if networks:
+            self.fingerprint = text_digest(self.fingerprint, *map(weights_digest, networks))
         arguments = var(TIME), index(var(STATE), slice(size)), *map(var, list(self._shapes)[2:])
         self.opaque = Node("call", arguments, Call(self._batch_last, (size,)))
         """The function itself, as a node."""
 
-    def _keywords(self, inputs: Sequence[Tensor], device: torch.device) -> dict[str, Tensor]:
-        constants = {name: torch.tensor(value, device=device) for name, value in self._function.constants.items()}
-        return dict(zip(self._function.inputs, inputs, strict=True)) | constants
+    def _call(self, positional: Sequence[Any], inputs: Sequence[Tensor]) -> Any:
+        device = positional[1].device
+        keywords = {name: torch.tensor(value, device=device) for name, value in self._function.constants.items()}
+        keywords |= zip(self._function.inputs, inputs, strict=True)
+        if self._tried and not self._widen:
+            return self._function.call(*positional, **keywords)
+        with InFloat64(device) as mode:
+            try:
+                return self._function.call(*positional, **keywords)
+            finally:
+                self._widen |= mode.was_needed
 
     def _batch_first(self, time: Tensor, state: Tensor, *inputs: Tensor) -> Tensor:
-        rate = self._function.call(time, state, **self._keywords(inputs, state.device))
+        rate = self._call((time, state), inputs)
         if not hasattr(rate, "shape") or tuple(rate.shape) != tuple(state.shape):
             found = f"shape {tuple(rate.shape)}" if hasattr(rate, "shape") else f"a {type(rate).__name__}"
             cause = f"the function must return a tensor of the state's shape {tuple(state.shape)}, but gave {found}."
@@ -63,6 +84,8 @@ class RateFunction:
             difference = (along_a_line(0 * time + 1e-4) - along_a_line(0 * time - 1e-4)) / 2e-4
         except Exception:  # such as NumPy's refusal of a tensor with gradients
             return False
+        finally:
+            self._tried = True
         return not bool((slope - difference).norm() > 0.02 * difference.norm())
 
     def traced(self, example: Mapping[str, Tensor], horizon: float) -> tuple[Node, bool]:
@@ -87,6 +110,7 @@ class RateFunction:
             margin = 1e-6 * float(expected.nan_to_num(0, 0, 0).abs().max())
             if found is not None and not torch.allclose(found, expected, rtol=1e-6, atol=margin, equal_nan=True):
                 raise CannotUnrollError("its result for a sample depends on more than that sample")
+        self._tried = True
         return graph, takes_batch
 
 

@@ -2,13 +2,20 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from mlis.errors import InputError, describe
-from mlis.models.model import Context
+from mlis.errors import InputError
+from mlis.models.crashes import isolating
+from mlis.models.model import Context, Outputs
 from mlis.models.rate_function import RateFunction
+from mlis.solvers.system import STATE
+
+
+class _SquareError(InputError):
+    """A column of states met a flat batch, and broadcast to a square."""
 
 
 class StepFunction(RateFunction):
@@ -19,33 +26,43 @@ class StepFunction(RateFunction):
 
     def __init__(self, reference: object, context: Context, size: int, draws: int) -> None:
         super().__init__(reference, context, size, draws)
-        self._flat = False
+        self._flat: bool | None = None if size == 1 else False
+        """None until a batch of several has shown which form of a lone state the function expects."""
         self.fault: str | None = None
         """What the function last raised."""
 
-    def learn_shape(self, state: Tensor, *rest: Tensor) -> None:
-        """Try the function on a few samples (batch last) to see which form of a lone state it expects."""
-        arguments = [array.movedim(-1, 0).clone() for array in (state, *rest)]
-        for self._flat in (False, True) if len(state) == 1 else ():
-            with contextlib.suppress(Exception):
-                self._batch_first(0, *arguments)
-                return
-        self._flat = False
+    def learn_shape(self, *arrays: Tensor) -> None:
+        """Try the function on a few samples (batch last), since the single one of a trace fits either form."""
+        with contextlib.suppress(Exception):
+            self._in_either_form(0, [array.movedim(-1, 0) for array in arrays])
 
     def _time_at(self, time: float) -> float:
         return math.floor(time)
 
-    def _batch_first(self, time: Tensor | int, state: Tensor, *inputs: Tensor) -> Tensor:
-        normals, keywords = inputs[0], self._keywords(inputs[1:], state.device)
-        following = self._function.call(time, state[:, 0] if self._flat else state, normals, **keywords)
+    def _batch_first(self, time: Tensor, state: Tensor, *inputs: Tensor) -> Tensor:
+        return self._in_form(bool(self._flat), time, state, *inputs)
+
+    def _in_form(self, flat: bool, step: Tensor | int, state: Tensor, normals: Tensor, *inputs: Tensor) -> Tensor:
+        following = self._call((step, state[:, 0] if flat else state, normals), inputs)
         shape = tuple(getattr(following, "shape", ()))
-        if not self._flat and state.shape[1] == 1 < len(state) and shape == (len(state),) * 2:
-            self._flat = True  # the trial samples raised, and so could not show it
-            return self._batch_first(time, state, *inputs)
         if shape != state.shape and (*shape, 1) != state.shape:
             cause = f"the function must return a tensor of the state's shape {tuple(state.shape)}, but gave {shape}."
-            raise InputError(cause, ("model", "chain"))
+            raise (_SquareError if shape == (len(state),) * 2 else InputError)(cause, ("model", "chain"))
         return (following if isinstance(following, Tensor) else torch.from_numpy(following)).reshape(state.shape)
+
+    def _in_either_form(self, step: int, arrays: list[Tensor]) -> Tensor:
+        """The column first, and then the flat form. If both fail, the column's error stands unless it was a square."""
+        errors: list[Exception] = []
+        for flat in (False, True) if self._flat is None else (self._flat,):
+            try:
+                following = self._in_form(flat, step, *(array.clone() for array in arrays))
+            except Exception as error:
+                errors.append(error)
+                continue
+            if len(following) > 1:
+                self._flat = flat
+            return following
+        raise errors[-1 if isinstance(errors[0], _SquareError) else 0]
 
     def _batch_last(self, time: Tensor, *arrays: Tensor) -> Tensor:
         """Paths that run in pieces stand at different steps, so each step's paths get a call of their own."""
@@ -56,14 +73,11 @@ class StepFunction(RateFunction):
         return following
 
     def _isolated(self, step: int, arrays: list[Tensor]) -> Tensor:
-        """A batch that raises is halved until the culprits stand alone. They give NaN."""
-        try:
-            return self._batch_first(step, *(array.movedim(-1, 0).clone() for array in arrays)).to(arrays[0]).T
-        except InputError:
-            raise
-        except Exception as error:
-            if (size := arrays[0].shape[-1]) == 1:
-                self.fault = describe(error)
-                return torch.full_like(arrays[0], torch.nan)
-        halves = slice(size // 2), slice(size // 2, None)
-        return torch.cat([self._isolated(step, [array[..., half] for array in arrays]) for half in halves], 1)
+        """The next states, batch last, with NaN for each path on which the function raises."""
+
+        def run(values: Mapping[str, Tensor], points: int) -> Outputs:
+            return Outputs({STATE: self._in_either_form(step, list(values.values())).to(arrays[0])})
+
+        outputs = isolating(run)({str(place): array.movedim(-1, 0) for place, array in enumerate(arrays)}, 0)
+        self.fault = outputs.fault or self.fault
+        return outputs.values[STATE].T if outputs.values else torch.full_like(arrays[0], torch.nan)
