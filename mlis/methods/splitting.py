@@ -1,6 +1,7 @@
 """Multilevel splitting with levels that are fixed before the run."""
 
 import math
+from functools import partial
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -40,14 +41,12 @@ class Splitting(InPieces):
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
         pieces = self._pieces(evaluator)
         levels = self._levels(pieces, streams)
-        shares: list[float] = []
-
-        def trial(population: Population) -> None:
-            shares[:] = _split(population, levels, None)
-
         branching = self.scheme == "branching"
-        pilot = run_pilots(pieces, streams, "pilot", trial) if branching or not self.particles else None
-        copies = [1 / share for share in shares] + [math.exp(_LEVEL_GAP)] * len(levels) if branching else None
+        pilot, copies = None, None
+        if branching or not self.particles:
+            pilot = run_pilots(pieces, streams, "pilot", partial(_split, levels=levels, copies=None))
+            if branching:
+                copies = [1 / share for share in pilot.findings] + [math.exp(_LEVEL_GAP)] * len(levels)
         room = _BRANCHING_ROOM if branching else 1
         estimate = from_population(self._main_run(pieces, streams, pilot, lambda p: _split(p, levels, copies), room))
         estimate.diagnostics["levels"] = [pieces.race.units.level + pieces.race.units.sign * level for level in levels]
@@ -58,14 +57,9 @@ class Splitting(InPieces):
         if self.levels is not None:
             units = pieces.race.units
             return sorted({float(np.nextafter(units.sign * (level - units.level), -np.inf)) for level in self.levels})
-        found: list[tuple[float, float]] = []
-
-        def trial(population: Population) -> None:
-            found[:] = climb_levels(population, kill=0.2)
-
-        run_pilots(pieces, streams, "levels", trial)
+        pilot = run_pilots(pieces, streams, "levels", partial(climb_levels, kill=0.2))
         levels, last = [], 0.0
-        for level, log_probability in found:
+        for level, log_probability in pilot.findings:
             if last - log_probability >= _LEVEL_GAP:
                 levels.append(level)
                 last = log_probability

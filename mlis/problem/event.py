@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mlis.errors import InputError
 from mlis.expressions import graph
+from mlis.expressions.conditions import comparison_margin, margin_of
 from mlis.expressions.graph import OVER_TIME, Node, Shape, apply, var
 from mlis.expressions.magnitudes import magnitudes
 from mlis.expressions.parser import parse
@@ -58,7 +59,7 @@ class Event:
         self.wanted = self._find_wanted(root, model)
         """What the event needs of the model, by the names that `Problem.evaluate` gives them."""
         self._clauses: list[_Clause] = []
-        self._logic = Program([self._read(root, negated=False)])
+        self._logic = Program([margin_of(root, self._add_clause)])
         if model.shapes is not None:
             self._check_shapes(model.shapes)
         self.threshold = self._find_threshold()
@@ -121,20 +122,12 @@ class Event:
             )
         return quantities | outputs
 
-    def _read(self, node: Node, negated: bool) -> Node:
-        """Collect the clauses under `node`, and give the graph that joins their margins."""
-        while node.op == "not":
-            node, negated = node.args[0], not negated
-        if len(graph.ordered([node], stop_at=lambda part: part.op not in ("and", "or", "not"))) > 2 * _MAX_CLAUSES:
+    def _add_clause(self, comparison: Node, negated: bool) -> Node:
+        """Gives what stands for the clause's margin in the score."""
+        if len(self._clauses) == _MAX_CLAUSES:
             raise InputError(f"it has more than {_MAX_CLAUSES} clauses. Use a vector with max or min.")
-        if node.op in ("and", "or"):
-            return apply(
-                "min" if (node.op == "and") != negated else "max", *(self._read(a, negated) for a in node.args)
-            )
-        margin = apply("sub", *(node.args if negated else node.args[::-1]))
-        if node.op == "eq":
-            margin = apply("abs", margin) if negated else apply("neg", apply("abs", margin))
-        self._clauses.append(_Clause(margin, strict=(node.op == "lt") != negated))
+        strict = (comparison.op == "lt") != negated
+        self._clauses.append(_Clause(comparison_margin(comparison, negated), strict))
         return graph.index(var(_MARGINS), len(self._clauses) - 1)
 
     def _check_shapes(self, outputs: Mapping[str, Shape], *path: str) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from mlis.numerics.streams import Streams
 from mlis.runs.pieces import Pieces
@@ -13,11 +14,15 @@ _FIRST_PATHS = 16
 _MOST_PILOT_PATHS = 1000
 _PILOT_SHARE = 0.05
 
+Findings = TypeVar("Findings", covariant=True)
+
 
 @dataclass(frozen=True)
-class Pilot:
+class Pilot(Generic[Findings]):
     population: Population
     steps: int
+    findings: Findings
+    """What the trial run returned."""
 
     def affordable(self) -> int:
         """How many paths the rest of the budget will carry to the end, with room for both runs' luck."""
@@ -26,13 +31,13 @@ class Pilot:
         return min(int(count / (1 + 3 / math.sqrt(count + 1))), MOST_PATHS)
 
 
-def run_pilots(pieces: Pieces, streams: Streams, stage: str, run: Callable[[Population], object]) -> Pilot:
+def run_pilots(pieces: Pieces, streams: Streams, stage: str, run: Callable[[Population], Findings]) -> Pilot[Findings]:
     """Growing trial runs, until one has taken a few percent of the budget. Gives the last."""
     count, share = _FIRST_PATHS, _PILOT_SHARE * pieces.steps_left
     while True:
         before, population = pieces.steps, Population(pieces, count, streams(f"{stage} {count}"))
-        run(population)
-        pilot = Pilot(population, pieces.steps - before)
+        findings = run(population)
+        pilot = Pilot(population, pieces.steps - before, findings)
         wanted = min(int(count * share / max(pilot.steps, 1)), _MOST_PILOT_PATHS)
         if not population.failed.any():  # it died out, and so says too little about the cost
             wanted = 3 * count if pilot.steps < share and count < _MOST_PILOT_PATHS else 0
