@@ -1,19 +1,18 @@
 """A run's folder."""
 
-import io
+import dataclasses
 import itertools
+import logging
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from mlis.errors import InputError, describe
+from mlis.report.details import Details
+from mlis.result import Answer, load_answer
 
-from mlis.errors import InputError
-from mlis.result import Result
-from mlis.storage import keep_earlier, write_atomically
-
-FAILURES_FORMAT = 1
+_log = logging.getLogger(__name__)
 
 
 def prepare(folder: Path, key: str) -> None:
@@ -39,15 +38,20 @@ def new_folder(parent: Path, name: str) -> Path:
     return folder
 
 
-def save_result(folder: Path, result: Result, failures: dict[str, Any] | None) -> None:
-    path = folder / "result.json"
-    keep_earlier(path)
-    write_atomically(path, f"{result.to_json()}\n".encode())
-    path = folder / "failures.npz"
-    keep_earlier(path)
-    if failures is None:
-        path.unlink(missing_ok=True)  # it would be taken for this result's
-    else:
-        buffer = io.BytesIO()
-        np.savez(buffer, format=FAILURES_FORMAT, **failures)
-        write_atomically(path, buffer.getvalue())
+def save_result(folder: Path, result: Answer, failures: dict[str, Any] | None = None) -> None:
+    """Write the result, then its details, then its page. A page that cannot be made costs only a warning."""
+    if failures is not None:
+        result = dataclasses.replace(
+            result, details=dataclasses.replace(result.details or Details(), failures=failures)
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    result.save(folder)
+    try:
+        write_report(folder)
+    except Exception as error:
+        _log.warning("The result is saved in %s, but its report could not be made. %s", folder, describe(error))
+
+
+def write_report(folder: Path) -> Path:
+    """Make a run's page from its stored files. Given a result file instead, write the page beside it."""
+    return load_answer(folder).report(folder if folder.is_dir() else folder.with_suffix(".html"))

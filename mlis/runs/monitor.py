@@ -1,20 +1,25 @@
-"""What a run shows while it works: a progress bar, and TensorBoard events."""
+"""What a run shows while it works: a progress bar, TensorBoard events, and the curves for its report."""
 
 import sys
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from tqdm import tqdm
 
+from mlis.runs.events import EventFile
+
 _LOG_SECONDS = 10
+_MOST_POINTS = 400
+"""Even, so that halving the points keeps the one just added."""
 
 
 class Monitor:
-    """With no folder and no bar, it does nothing."""
+    """With no folder and no bar, it only keeps what is recorded."""
 
     def __init__(self, budget: int = 0, folder: Path | None = None, progress: bool = False) -> None:
         self._folder = folder
-        self._writer: Any = None
+        self._events = None if folder is None else EventFile(folder)
+        self._series: dict[str, _Series] = {}
         self._bar = None
         if progress:
             # In a log file a bar is noise, so there it appears only for long runs, and seldom.
@@ -25,7 +30,7 @@ class Monitor:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for resource in (self._bar, self._writer):
+        for resource in (self._bar, self._events):
             if resource is not None:
                 resource.close()
 
@@ -48,11 +53,32 @@ class Monitor:
             self._bar.update(0)
 
     def record(self, step: int, values: dict[str, float]) -> None:
-        if self._folder is None:
-            return
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter  # slow to import
-
-            self._writer = SummaryWriter(str(self._folder))
         for tag, value in values.items():
-            self._writer.add_scalar(tag, value, step)
+            self._series.setdefault(tag, _Series()).add(step, value)
+        if self._events is not None:
+            self._events.write(step, values)
+
+    @property
+    def series(self) -> dict[str, list[tuple[int, float]]]:
+        """The steps and values recorded under each tag, thinned."""
+        return {tag: series.points() for tag, series in self._series.items()}
+
+
+class _Series:
+    """Every value at first, then every second, every fourth and so on, and always the last."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[int, float]] = []
+        self._last: list[tuple[int, float]] = []
+        self._count, self._stride = 0, 1
+
+    def add(self, step: int, value: float) -> None:
+        self._last = [(int(step), float(value))]
+        if self._count % self._stride == 0:
+            self._kept, self._last = self._kept + self._last, []
+        self._count += 1
+        if len(self._kept) > _MOST_POINTS:
+            self._kept, self._stride = self._kept[::2], 2 * self._stride
+
+    def points(self) -> list[tuple[int, float]]:
+        return self._kept + self._last

@@ -1,0 +1,72 @@
+"""Gathering what a run's report shows beyond its result. The model is not run."""
+
+import contextlib
+import math
+import platform
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import torch
+
+from mlis._version import __version__
+from mlis.inputs.joint import Inputs
+from mlis.models.process import ProcessModel
+from mlis.problem.problem import Problem
+from mlis.report.details import Details, Limit
+from mlis.runs.evaluator import Evaluator
+from mlis.solvers.system import STATE
+
+_LIBRARIES = ("torch", "numpy", "scipy", "pytorch-lightning", "gpytorch", "torchdiffeq", "llvmlite")
+_ORDINARY_DRAWS = (20, 1000)
+_ORDINARY_ENTRIES = 200_000
+
+
+def gathered(evaluator: Evaluator, failures: dict[str, np.ndarray] | None, recipe: dict[str, Any]) -> Details:
+    problem = evaluator.problem
+    return Details(
+        recipe=recipe | {"versions": _versions(), "device": str(evaluator.device)},
+        limit=_limit(problem),
+        horizon=problem.model.horizon,
+        states=_state_names(problem.model) if isinstance(problem.model, ProcessModel) else [],
+        series={tag: np.array(points, dtype=float) for tag, points in evaluator.monitor.series.items()},
+        ordinary=_ordinary(problem.given_inputs) if failures else {},
+        failures=failures,
+        worst_paths=getattr(evaluator, "worst_paths", None),
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"mlis": __version__, "Python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def _limit(problem: Problem) -> Limit | None:
+    threshold = problem.event.threshold
+    if threshold is None or threshold.quantity.op == "before":
+        return None
+    # Only an output on its own has a name. For an expression of outputs, the event's text says what it is.
+    name = next((name for name, node in problem.event.wanted.items() if node is threshold.quantity), "")
+    return Limit(name, threshold.level, threshold.sign)
+
+
+def _state_names(model: ProcessModel) -> list[str]:
+    """In the order of the state vector. The model's scope gives each state as a place in it."""
+    names: list[str] = []
+    for name, node in model.scope.items():
+        if node.op == "index" and node.args[0].op == "var" and node.args[0].data == STATE and len(names) < model.size:
+            place = node.data[0]
+            names += [f"{name}[{k}]" for k in range(place.stop - place.start)] if isinstance(place, slice) else [name]
+    return names
+
+
+@torch.no_grad()
+def _ordinary(inputs: Inputs) -> dict[str, np.ndarray]:
+    """They are only for show, so one fixed seed serves."""
+    entries = sum(math.prod(shape) for shape in inputs.shapes.values())
+    count = int(np.clip(_ORDINARY_ENTRIES // max(entries, inputs.dimension, 1), *_ORDINARY_DRAWS))
+    points = np.random.default_rng(0).standard_normal((count, inputs.dimension))
+    return {name: value.numpy() for name, value in inputs.from_standard(torch.from_numpy(points)).items()}

@@ -1,0 +1,167 @@
+"""The answer and how far to trust it, in plain words."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mlis.report.details import Details
+from mlis.report.numbers import chance, digits_apart, duration, number, percent
+from mlis.report.tail import tail_levels
+
+_SAMPLING_ONLY = "That covers sampling error only, not errors in the model or in the laws of its inputs."
+_SEE_WARNINGS = "The run's own checks reject it. The warnings say why, and what to try."
+_UNSEEN = "No check can see a way to fail that no run came near."
+_SHAPES = {"form": "a plane", "sorm": "a curved surface"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    subject: str
+    """What was asked, such as "Probability that"; `question` ends the phrase in the user's own text."""
+    question: str
+    answer: str
+    aside: str = ""
+    tone: str
+    """One of good, caution and bad."""
+    lead: str
+    explanation: str
+    facts: list[tuple[str, str]] = field(default_factory=list)
+
+
+def verdict(data: dict[str, Any], details: Details) -> Verdict:
+    if "grid" in data:
+        return _of_density(data)
+    return _of_level(data, details) if "threshold" in data else _of_probability(data, details)
+
+
+def _of_probability(data: dict[str, Any], details: Details) -> Verdict:
+    probability, status, runs = data["probability"], data["status"], data["model_runs"]
+    ends = data["interval"] or (None, None)
+    digits = digits_apart(*ends)
+    answer, (low, high) = chance(probability, data["log10_probability"], digits), _chances(ends, digits)
+    aside = f"about 1 in {number(1 / probability, 2)}" if 1e-300 < probability < 0.2 else ""
+    confidence = f"With {data['level']:.0%} confidence"
+    if status == "unreliable":
+        answer, aside = "No reliable answer", f"the run gave {answer}"
+        tone, lead, explanation = "bad", "Unreliable: do not trust the number or its interval.", _SEE_WARNINGS
+    elif status == "not-reached":
+        answer, aside = "No failure was seen", f"in {runs['total']:,} model runs"
+        bound = f" {confidence} the probability is below {high}." if (ends[1] or 1) < 1 else ""
+        tone, lead = "caution", "Not reached: this does not show that the probability is zero."
+        explanation = f"The event is impossible, or too rare for these runs to find.{bound}"
+    elif status == "bounded":
+        answer, aside = f"Between {low} and {high}", f"{answer} if every crash is a failure"
+        tone, lead = "caution", "Bounded: crashed runs leave the answer open."
+        explanation = (
+            "The lower bound counts them as safe, and the upper as failures. Both allow for sampling error. "
+            "To close the gap, mend the model, or say with on_crash what a crash means."
+        )
+    elif data["kind"] == "approximation":
+        shape = _SHAPES.get(data["method"], "a simple surface")
+        answer, tone, lead = f"Roughly {answer}", "caution", "An approximation, with no error bar."
+        explanation = (
+            f"{data['method'].upper()} puts {shape} in place of the boundary of failure, at its most likely points. "
+            "The number can be far off if the true boundary bends away, or if there are other ways to fail. "
+            "Check it with a sampling method before you rely on it."
+        )
+    else:
+        tone, lead = "good", _no_objection(data)
+        explanation = f"{confidence} the probability lies between {low} and {high}. {_SAMPLING_ONLY} {_UNSEEN}"
+    facts = []
+    if data["interval"] is not None:
+        facts.append((f"{data['level']:.0%} interval", f"{low} to {high}"))
+    if data["relative_error"] is not None:
+        facts.append(("Relative error", percent(data["relative_error"])))
+    if data["reliability_index"] is not None:
+        facts.append(("Reliability index β", number(data["reliability_index"])))
+    event = str(details.recipe.get("event") or "")
+    return Verdict(
+        subject="Probability that" if event else "Probability of the event",
+        question=event,
+        answer=answer,
+        aside=aside,
+        tone=tone,
+        lead=lead,
+        explanation=explanation,
+        facts=facts + _cost(data),
+    )
+
+
+def _of_level(data: dict[str, Any], details: Details) -> Verdict:
+    ends, status = data["interval"] or (None, None), data["status"]
+    digits = digits_apart(ends[0], ends[1], least=4)
+    answer, aside = number(data["threshold"], digits), ""
+    low, high = ("no bound" if end is None else number(end, digits) for end in ends)
+    if status == "unreliable":
+        answer, aside = "No reliable answer", "" if data["threshold"] is None else f"the run gave {answer}"
+        tone, lead, explanation = "bad", "Unreliable: do not trust the level or its interval.", _SEE_WARNINGS
+    elif status == "not-reached" or data["threshold"] is None:
+        answer, tone, lead = "No level was found", "caution", "Not reached."
+        explanation = "The runs did not get as far into the tail as this probability."
+    elif status == "bounded":
+        tone, lead = "caution", "Bounded: crashed runs leave the level open."
+        explanation = "The interval spans both readings of them, as safe runs and as failures."
+    else:
+        tone, lead, explanation = "good", _no_objection(data), "This method gives no interval."
+        if None not in ends:
+            explanation = f"With {data['level']:.0%} confidence the level lies between {low} and {high}. "
+            explanation += _SAMPLING_ONLY
+    passed = "passed" if details.limit is None else "exceeded" if details.limit.sign > 0 else "undercut"
+    facts = [(f"{data['level']:.0%} interval", f"{low} to {high}")] if data["interval"] else []
+    return Verdict(
+        subject=f"Level that is {passed} with probability {chance(data['probability'])} by",
+        question=data["output"],
+        answer=answer,
+        aside=aside,
+        tone=tone,
+        lead=lead,
+        explanation=explanation,
+        facts=facts + _cost(data),
+    )
+
+
+def _of_density(data: dict[str, Any]) -> Verdict:
+    levels = tail_levels(data["grid"], data["exceedance"])
+    answer, aside = "The density is drawn below", ""
+    if levels:
+        rarest = min(levels)
+        answer = f"1 in {1 / rarest:,.0f} is above {number(levels[rarest], 3)}"
+        aside = f"the median is {number(levels[0.5], 3)}" if 0.5 in levels and rarest != 0.5 else ""
+    tone, lead = "good", _no_objection(data)
+    explanation = (
+        "The density is that of a surrogate, fitted to the model's runs. The band shows the surrogate's own doubt, "
+        "and is widest in the tails. It leaves out errors in the model and in the laws of its inputs."
+    )
+    if data["status"] == "unreliable":
+        answer, aside = "No reliable answer", ""
+        tone, lead, explanation = "bad", "Unreliable: do not trust the density or its band.", _SEE_WARNINGS
+    elif data["status"] == "bounded":
+        tone, lead = "caution", "Some runs crashed, so the density is unknown where they did."
+    elif data["status"] == "not-reached":
+        tone, lead = "caution", "The runs did not reach the tails."
+    return Verdict(
+        subject="Distribution of",
+        question=data["output"],
+        answer=answer,
+        aside=aside,
+        tone=tone,
+        lead=lead,
+        explanation=explanation,
+        facts=_cost(data),
+    )
+
+
+def _no_objection(data: dict[str, Any]) -> str:
+    return "The run's checks pass, but read the warnings." if data["warnings"] else "The run's checks pass."
+
+
+def _chances(ends: Any, digits: int) -> list[str]:
+    return [chance(end, digits=digits) for end in ends]
+
+
+def _cost(data: dict[str, Any]) -> list[tuple[str, str]]:
+    chosen, runs = data["diagnostics"].get("chosen"), data["model_runs"]
+    return [
+        ("Method", data["method"] + (f" ({chosen})" if chosen else "")),
+        ("Model runs", f"{runs['total']:,}" + (f" ({runs['crashed']:,} crashed)" if runs.get("crashed") else "")),
+        ("Time", duration(data["seconds"])),
+    ]

@@ -1,0 +1,40 @@
+"""The probability of an event."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from mlis.result.answer import Answer, Rows, design_rows, interval_rows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(Answer):
+    """A probability with its error bar and its verdict."""
+
+    _MARK = "log10_probability"
+    _KEYS = (
+        *("probability", "log10_probability", "interval", "level", "relative_error", "status", "kind", "method"),
+        *("reliability_index", "model_runs", "design_point", "importance", "modes", "curve"),
+    )
+
+    probability: float
+    log10_probability: float | None
+    interval: tuple[float, float] | None
+    level: float
+    relative_error: float | None
+    kind: Literal["estimate", "approximation"]
+    reliability_index: float | None
+    design_point: dict[str, Any] | None = None
+    importance: dict[str, float] | None = None
+    modes: list[dict[str, Any]] | None = None
+    curve: dict[str, list[float]] | None = None
+
+    def _findings(self) -> Rows:
+        rows = [("probability", f"{self.probability:.4g}"), *interval_rows(self.level, self.interval)]
+        if self.relative_error is not None:
+            rows.append(("relative error", f"{100 * self.relative_error:.2g}%".replace("1e+02", "100")))
+        if self.kind == "approximation" and self.reliability_index is not None:
+            rows.append(("index β", f"{self.reliability_index:.4g}"))
+        return rows + design_rows(self.design_point, self.importance)
+
+    def _method(self) -> str:
+        return super()._method() + (" (an approximation)" if self.kind == "approximation" else "")
