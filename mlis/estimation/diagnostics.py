@@ -1,8 +1,10 @@
-"""When the weights say that the error bar cannot be trusted."""
+"""What a last stage says of itself: its progress, and when its weights reject the error bar."""
 
 from typing import Any
 
+from mlis.numerics.intervals import Reading
 from mlis.numerics.tally import Tally
+from mlis.runs.monitor import Monitor
 
 FEWEST_EFFECTIVE = 25
 LARGEST_SHARE = 0.2
@@ -39,3 +41,9 @@ def doubts_about(tally: Tally) -> list[str]:
             f"interval too narrow. {_ADVICE}"
         ]
     return []
+
+
+def show_progress(monitor: Monitor, runs: int, reading: Reading) -> None:
+    monitor.note(f"P ≈ {reading.probability:.3g}")
+    values = {"probability": reading.probability, "lower": reading.lower, "upper": reading.upper}
+    monitor.record(runs, {f"estimate/{name}": value for name, value in values.items()})

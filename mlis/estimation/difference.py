@@ -8,13 +8,17 @@ unbiased whatever the surrogate does.
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from mlis.estimation.diagnostics import show_progress
 from mlis.estimation.estimate import Estimate
+from mlis.estimation.survey import Plan, Survey, surveyed
 from mlis.numerics import intervals
 from mlis.numerics.intervals import Reading
 from mlis.numerics.weights import effective_size
+from mlis.runs.batch import Runs
 from mlis.runs.evaluator import Evaluator
 from mlis.surrogates.allocation import inclusion_chances, priorities
 from mlis.surrogates.controls import Controls, replicate_means
@@ -58,13 +62,32 @@ def correct_surrogate(
         region = dataclasses.replace(region, log_probability=0.0)
     controls = Controls(surrogate, region)
     blocks: list[_Block] = []
+    largest: Survey | None = None
 
     def spend() -> Estimate:
+        nonlocal largest
         for left in range(-(-evaluator.remaining * _POOL_PER_RUN // pool), 0, -1):
-            blocks.append(_block(evaluator, surrogate, region, controls, pool, evaluator.remaining // left, rng))
-        return _estimate(blocks, plain_trials).continuing(spend)
+            own = np.random.default_rng(rng.integers(2**63))  # so that a stored plan leaves later draws alone
+            make = partial(_plan, surrogate, region, controls, pool, evaluator.remaining // left, own)
+            plan = evaluator.remember("picked runs", make)
+            runs = evaluator.score(plan["points"], "sampling")
+            _show(evaluator, blocks, plan, runs)
+            blocks.append(_block(plan, runs))
+            if blocks[-1].runs == max(block.runs for block in blocks):
+                largest = Survey(plan, runs)
+        assert largest is not None
+        return largest.described(_estimate(blocks, plain_trials), evaluator.problem).continuing(spend)
 
     return spend()
+
+
+def _show(evaluator: Evaluator, earlier: list[_Block], plan: Plan, runs: Runs) -> None:
+    """The pool's first replicates, with the runs picked from them, are a smaller estimate of the same kind."""
+    for replicates in (_REPLICATES,) if earlier else range(4, _REPLICATES + 1, 2):
+        if (plan["replicates"] < replicates).any():
+            block = _block(plan, runs, replicates)
+            if (reading := _estimate([*earlier, block], 0).reading).probability:
+                show_progress(evaluator.monitor, evaluator.used - len(runs.failed) + block.runs, reading)
 
 
 def _estimate(blocks: list[_Block], plain_trials: int) -> Estimate:
@@ -104,30 +127,21 @@ def _estimate(blocks: list[_Block], plain_trials: int) -> Estimate:
     return estimate
 
 
-def _block(
-    evaluator: Evaluator,
-    surrogate: Surrogate,
-    region: Region,
-    controls: Controls,
-    size: int,
-    count: int,
-    rng: np.random.Generator,
-) -> _Block:
-    own = np.random.default_rng(rng.integers(2**63))  # so that a stored plan leaves the next block's draws alone
-    plan = evaluator.remember("picked runs", lambda: _plan(surrogate, region, controls, size, count, own))
-    runs, stakes = evaluator.score(plan["points"], "sampling"), plan["stakes"]
-    corrections = stakes * (runs.failed.astype(float) - plan["predicted"])
+def _block(plan: Plan, runs: Runs, replicates: int = _REPLICATES) -> _Block:
+    rows, means = plan["replicates"] < replicates, plan["means"][:replicates]
+    stakes, failed, unknown = plan["stakes"][rows] * (_REPLICATES / replicates), runs.failed[rows], runs.unknown[rows]
+    corrections = stakes * (failed.astype(float) - plan["predicted"][rows])
     # Often no run contradicts the surrogate, so the variance allows for one miss where it is least sure.
-    variance = np.square(corrections) @ (1 - plan["chances"]) + np.quantile(stakes, 0.05) ** 2
+    variance = np.square(corrections) @ (1 - plan["chances"][rows]) + np.quantile(stakes, 0.05) ** 2
     return _Block(
-        runs=count,
+        runs=len(stakes),
         log_unit=float(plan["log_unit"]),
-        probability=plan["means"].mean() + corrections.sum(),
-        pool_variance=plan["means"].var(ddof=1) / _REPLICATES,
+        probability=means.mean() + corrections.sum(),
+        pool_variance=means.var(ddof=1) / replicates,
         run_variance=variance,
-        unknown=stakes @ runs.unknown,
-        unknown_variance=np.square(stakes) @ runs.unknown,
-        failures=int(runs.failed.sum()),
+        unknown=stakes @ unknown,
+        unknown_variance=np.square(stakes) @ unknown,
+        failures=int(failed.sum()),
         corrections=int(np.count_nonzero(corrections)),
         largest_correction=np.abs(corrections).max(),
         effective_pool=float(plan["effective_pool"]),
@@ -136,7 +150,7 @@ def _block(
 
 def _plan(
     surrogate: Surrogate, region: Region, controls: Controls, size: int, count: int, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
+) -> Plan:
     """The runs to make, with everything that weighs them. A resumed run needs no surrogate beside it."""
     proposal = region.proposal(broad=0.05)
     replicates = [proposal.sample(size // _REPLICATES, rng, even=True) for _ in range(_REPLICATES)]
@@ -156,8 +170,10 @@ def _plan(
         np.argsort(values / errors),
     )
     picked = order[np.searchsorted(chances[order].cumsum(), np.arange(count) + rng.random()).clip(max=size - 1)]
-    return {
-        "points": np.concatenate(replicates)[picked],
+    points = np.concatenate(replicates)
+    return surveyed(surrogate, points, values, weights / size, picked, _REPLICATES) | {
+        "points": points[picked],
+        "replicates": picked // (size // _REPLICATES),
         "stakes": weights[picked] / chances[picked] / size,
         "chances": chances[picked],
         "predicted": predicted[picked],

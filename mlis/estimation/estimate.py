@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlis.estimation.curves import Curve, widened
 from mlis.numerics.intervals import Reading
 
 
@@ -41,7 +42,9 @@ class Estimate:
     """Runs that an earlier training paid for."""
     modes: list[Mode] = field(default_factory=list)
     """The first is the design point: the nearest to the origin."""
-    curve: dict[str, list[float]] | None = None
+    find_modes: Callable[[], list[Mode]] = list
+    """Reads them from the last stage's failures. It is called only if the method has not set `modes`."""
+    curve: Curve | None = None
     failures: dict[str, np.ndarray] | None = None
     """Weighted failure samples and paths, for the run's folder."""
     undecided: float | None = None
@@ -49,6 +52,10 @@ class Estimate:
     approximate: bool = False
     """The reading comes from a formula and not from samples, so its interval means nothing."""
     more: Continuation | None = None
+
+    def failure_modes(self) -> list[Mode]:
+        """An event that is certain has no boundary to find them on."""
+        return self.modes or (self.find_modes() if self.reading.log_probability < 0 else [])
 
     def continuing(self, spend: Callable[[], "Estimate"]) -> "Estimate":
         """For a last stage, to mark the estimate that it is about to give."""
@@ -66,4 +73,5 @@ class Estimate:
             diagnostics=self.diagnostics | grown.diagnostics,
             reused=self.reused,
             modes=self.modes or grown.modes,
+            curve=widened(grown.curve, self.curve),
         )

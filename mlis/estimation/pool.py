@@ -4,8 +4,10 @@ from typing import Literal
 
 import numpy as np
 
+from mlis.estimation.curves import exceeding_scores
 from mlis.estimation.diagnostics import doubts_about, summary
 from mlis.estimation.estimate import Estimate
+from mlis.estimation.witnesses import Witnesses
 from mlis.numerics import intervals
 from mlis.numerics.intervals import Reading
 from mlis.numerics.tally import Tally
@@ -26,6 +28,7 @@ class Pool:
         self._sizes: list[int] = []
         self.failures = np.empty((0, evaluator.dimension))
         self._unknown = np.empty(0, dtype=bool)
+        self._scores = np.empty(0)
         self._own_ratios = np.empty(0)
         self._summed_ratios = np.empty(0)
 
@@ -40,6 +43,7 @@ class Pool:
         self._summed_ratios = np.concatenate([earlier, log_sum(np.log(self._sizes)[:, None] + ratios, axis=0)])
         self._own_ratios = np.concatenate([self._own_ratios, ratios[-1]])
         self._unknown = np.concatenate([self._unknown, runs.unknown[runs.failed]])
+        self._scores = np.concatenate([self._scores, exceeding_scores(runs)[runs.failed]])
         self.failures = np.concatenate([self.failures, fresh])
 
     @property
@@ -57,7 +61,10 @@ class Pool:
         failures, certain = Tally(), Tally()
         failures.add(self.log_weights, sum(self._sizes))
         certain.add(self.log_weights[~self._unknown], sum(self._sizes))
-        return tallied(failures, certain)
+        witnesses = Witnesses(self._evaluator.problem, plain=False)
+        failed = np.ones(len(self.failures), dtype=bool)
+        witnesses.add(self.failures, self._scores, failed, self._unknown, self.log_weights, sum(self._sizes))
+        return witnesses.described(tallied(failures, certain))
 
 
 def tallied(failures: Tally, certain: Tally) -> Estimate:

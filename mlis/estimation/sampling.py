@@ -6,8 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from mlis.estimation.diagnostics import doubts_about, summary
+from mlis.estimation.curves import exceeding_scores
+from mlis.estimation.diagnostics import doubts_about, show_progress, summary
 from mlis.estimation.estimate import Estimate
+from mlis.estimation.witnesses import Witnesses
 from mlis.numerics import intervals
 from mlis.numerics.intervals import Reading
 from mlis.numerics.tally import Tally
@@ -39,6 +41,7 @@ class _Sampler:
         self._rng, self._design, self._plain_trials = rng, design, plain_trials
         self._plain = isinstance(proposal, StandardNormal) and design == "independent"
         self._failures, self._certain = Tally(), Tally()
+        self._witnesses = Witnesses(evaluator.problem, self._plain)
 
     def spend(self) -> Estimate:
         for sizes in _rounds(self._evaluator.remaining, self._evaluator.chunk, self._design):
@@ -48,21 +51,33 @@ class _Sampler:
         estimate.diagnostics = {"failures": failures.hits} if self._plain else summary(failures)
         if not self._plain and failures.hits:
             estimate.doubts = doubts_about(failures)
-        return estimate.continuing(self.spend)
+        return self._witnesses.described(estimate).continuing(self.spend)
 
     def _draw(self, sizes: list[int]) -> None:
         evaluator, failures, even = self._evaluator, self._failures, self._design != "independent"
         points = np.concatenate([self._proposal.sample(size, self._rng, even) for size in sizes])
-        failed, unknown = _outcomes(evaluator, points)
+        scores, failed, unknown = _outcomes(evaluator, points)
         log_weights = np.full(len(points), -np.inf)
         if failed.any():
             log_weights[failed] = -self._proposal.log_ratio(points[failed])
+        self._witness(points, scores, failed, unknown, log_weights)
         for size, end in zip(sizes, np.cumsum(sizes), strict=True):
             batch = slice(end - size, end)
             failures.add(log_weights[batch][failed[batch]], size)
             self._certain.add(log_weights[batch][(failed & ~unknown)[batch]], size)
             if failures.hits and (not even or failures.batches > 1):
-                _show(evaluator, evaluator.used - len(points) + int(end), self._read(failures))
+                show_progress(evaluator.monitor, evaluator.used - len(points) + int(end), self._read(failures))
+
+    def _witness(
+        self, points: np.ndarray, scores: np.ndarray, failed: np.ndarray, unknown: np.ndarray, log_weights: np.ndarray
+    ) -> None:
+        """The curve needs the weights of some safe draws too."""
+        if self._plain:
+            log_weights = np.zeros(len(points))
+        elif (safe := ~failed & (scores > self._witnesses.floor)).any():
+            log_weights = log_weights.copy()
+            log_weights[safe] = -self._proposal.log_ratio(points[safe])
+        self._witnesses.add(points, scores, failed, unknown, log_weights)
 
     def _read(self, tally: Tally) -> Reading:
         if self._plain:
@@ -81,14 +96,16 @@ def _rounds(total: int, chunk: int, design: Design) -> Iterator[list[int]]:
         yield [size] * whole + [rest] * bool(rest)
 
 
-def _outcomes(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
-    """Which points failed, and which of those are unknown. Points outside the inputs' range do neither."""
+def _outcomes(evaluator: Evaluator, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scores, which points failed, and which of those are unknown. Points outside the inputs' range do neither."""
     possible = np.isfinite(points).all(1)
-    outcomes = np.zeros((2, len(points)), dtype=bool)
+    if possible.all():
+        runs = evaluator.score(points, "sampling")
+        return exceeding_scores(runs), runs.failed, runs.unknown
+    scores, (failed, unknown) = np.full(len(points), -np.inf), np.zeros((2, len(points)), dtype=bool)
     if possible.any():
-        runs = evaluator.score(points if possible.all() else points[possible], "sampling")
-        outcomes[:, possible] = runs.failed, runs.unknown
-    return outcomes
+        scores[possible], failed[possible], unknown[possible] = _outcomes(evaluator, points[possible])
+    return scores, failed, unknown
 
 
 def _weighted_reading(tally: Tally, design: Design) -> Reading:
@@ -98,9 +115,3 @@ def _weighted_reading(tally: Tally, design: Design) -> Reading:
     # Samples that lack a heavy weight are both low and calm, so the error allows for one more of the heaviest.
     error = math.hypot(scatter, tally.largest_share)
     return intervals.student(tally.log_mean, error, tally.batches - 1)
-
-
-def _show(evaluator: Evaluator, runs: int, reading: Reading) -> None:
-    evaluator.monitor.note(f"P ≈ {reading.probability:.3g}")
-    values = {"probability": reading.probability, "lower": reading.lower, "upper": reading.upper}
-    evaluator.monitor.record(runs, {f"estimate/{name}": value for name, value in values.items()})

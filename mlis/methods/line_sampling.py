@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from mlis.estimation.estimate import Estimate
+from mlis.estimation.failures import failure_samples, sample_size
 from mlis.estimation.pool import tallied
 from mlis.methods.searching import DesignPointMethod
 from mlis.numerics.intervals import Reading
+from mlis.numerics.reservoir import Reservoir
 from mlis.numerics.streams import Streams
 from mlis.numerics.tally import Tally
 from mlis.numerics.weights import resample
@@ -41,15 +43,21 @@ class LineSampling(DesignPointMethod):
         shares = 0.9 * shares_of(patches) + 0.1 / len(patches)
 
         tally, unsettled, rng = Tally(), 0, streams("sampling")
+        beyond = Reservoir(sample_size(evaluator.dimension), evaluator.dimension)
         while (count := min(evaluator.remaining // (MOST_STEPS + 1), evaluator.chunk)) >= _FEWEST_LINES:
             picks = resample(shares, count, rng)
-            log_masses, settled = _along_lines(evaluator, search, picks, rng)
-            tally.add((log_masses - np.log(shares[picks]))[log_masses > -np.inf], count)
+            log_masses, settled, draws = _along_lines(evaluator, search, picks, rng)
+            log_weights, rows = log_masses - np.log(shares[picks]), np.flatnonzero(log_masses > -np.inf)
+            tally.add(log_weights[rows], count)
+            beyond.add(draws, log_masses, log_weights, rows)
             unsettled += int((~settled).sum())
 
         estimate = tallied(tally, tally)
         if search.sign < 0:
             estimate.reading = _complement(estimate.reading)
+        else:
+            inputs = evaluator.problem.inputs
+            estimate.failures = failure_samples(inputs, beyond.points, beyond.log_weights, estimate.reading)
         estimate.modes = modes_of(search.points, patches)
         estimate.diagnostics["lines"] = tally.samples
         estimate.doubts += doubts_about_spread(curvatures, "lais", [mode.share for mode in estimate.modes])
@@ -61,8 +69,11 @@ class LineSampling(DesignPointMethod):
 
 def _along_lines(
     evaluator: Evaluator, search: Search, picks: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each line's log-probability of failure, and whether its crossing was settled. `picks` gives its design point."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each line's log-probability of failure, whether its crossing was settled, and a draw from beyond it.
+
+    `picks` gives each line's design point.
+    """
     normals = np.array([point.direction for point in search.points])
     betas = np.array([point.beta for point in search.points])
     directions = normals[picks]
@@ -86,9 +97,10 @@ def _along_lines(
     # The event may end further along, as a band does. One draw from the rest of the line allows for that.
     if len(rows := np.flatnonzero(log_masses > -np.inf)):
         places = -special.ndtri_exp(log_masses[rows] - rng.standard_exponential(len(rows)))
-        failed = evaluator.score(feet[rows] + places[:, None] * directions[rows], "sampling").failed
+        feet[rows] += places[:, None] * directions[rows]
+        failed = evaluator.score(feet[rows], "sampling").failed
         log_masses[rows[failed != (search.sign > 0)]] = -np.inf
-    return log_masses, settled
+    return log_masses, settled, feet
 
 
 def _complement(safe: Reading) -> Reading:

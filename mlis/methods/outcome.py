@@ -85,7 +85,7 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
         warnings=doubts + warnings,
         curve=estimate.curve,
         diagnostics=diagnostics,
-        **_in_own_units(estimate.modes, inputs),
+        **modes_in_own_units(estimate.failure_modes(), inputs),
     )
 
 
@@ -103,7 +103,8 @@ def with_half_step(result: Result, finer: Result) -> Result:
     )
 
 
-def _in_own_units(modes: list[Mode], inputs: Inputs) -> dict[str, Any]:
+def modes_in_own_units(modes: list[Mode], inputs: Inputs) -> dict[str, Any]:
+    """A result's `design_point`, `importance` and `modes`, or nothing."""
     if not modes:
         return {}
     values = inputs.from_standard(torch.from_numpy(np.array([mode.point for mode in modes])))

@@ -5,7 +5,6 @@ import numpy as np
 from mlis.numerics.intervals import Reading
 from mlis.numerics.lineage import Lineage
 
-_MOST_POINTS = 200
 _ROUGHNESS = 3
 
 
@@ -30,14 +29,9 @@ class Curve:
         if not self._fewest_ancestors or lineage.effective_ancestors(log_weights) >= self._fewest_ancestors:
             self._points[level] = lineage.reading(log_weights)
 
-    def in_units(self, level: float, sign: int) -> dict[str, list[float]]:
-        """With thresholds `level + sign * score`. Readings from different generations are made to fall."""
+    def readings(self) -> dict[float, Reading]:
         levels = np.sort(list(self._points))
         errors = np.array([self._points[level].relative_error for level in levels], dtype=float)
         # A reading that is much rougher than one further out came from a pilot, or from the edge of a generation.
-        scores = levels[errors <= _ROUGHNESS * np.minimum.accumulate(errors[::-1])[::-1]].tolist()
-        scores = scores[:: -(-len(scores) // _MOST_POINTS) or 1]
-        curve = {"threshold": [level + sign * score for score in scores]}
-        for name in ("probability", "lower", "upper"):
-            curve[name] = np.minimum.accumulate([getattr(self._points[score], name) for score in scores]).tolist()
-        return curve
+        kept = levels[errors <= _ROUGHNESS * np.minimum.accumulate(errors[::-1])[::-1]]
+        return {level: self._points[level] for level in kept.tolist()}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlis.errors import InputError
+from mlis.estimation.curves import with_training
 from mlis.estimation.estimate import Estimate
 from mlis.numerics.streams import Streams
 from mlis.proposals.proposal import Proposal
@@ -65,12 +66,13 @@ class Ladder:
         return self.noted(sample_with_hindsight(self._evaluator, proposal, self.history, rng, plain))
 
     def noted(self, estimate: Estimate) -> Estimate:
-        """The estimate, with the levels and the doubts of the rounds behind it."""
-        evaluator = self._evaluator
+        """The estimate, with the levels, the curve and the doubts of the rounds behind it."""
+        evaluator, history = self._evaluator, self.history
+        estimate.curve = with_training(estimate.curve, evaluator.problem, history.runs, history.log_weights)
         estimate.diagnostics["levels"] = [in_own_units(evaluator, level) for level in self.levels]
         if self.levels[-1] < 0 and evaluator.counts["failed"]:
             estimate.doubts.append("Training ended before it reached the event's level. Raise the budget.")
-        if left_a_branch(self.history):
+        if left_a_branch(history):
             estimate.doubts.append(
                 "Some high paths peak at another time and come from other inputs than the failures found, so "
                 "there may be a second way to fail. Check against lais or bayesian-preimage."

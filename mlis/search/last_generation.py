@@ -1,13 +1,14 @@
 """From the last generation of a particle system to an estimate."""
 
 import numpy as np
-import torch
 
+from mlis.estimation.curves import event_curve, through_answer
 from mlis.estimation.estimate import Estimate
+from mlis.estimation.failures import SAVED_FAILURES, as_arrays, failure_samples, some_failures
+from mlis.estimation.modes import modes_of_runs
 from mlis.numerics import intervals
 from mlis.numerics.curve import Curve
 from mlis.numerics.lineage import Lineage
-from mlis.numerics.weights import normalised, resample
 from mlis.runs.evaluator import Evaluator
 from mlis.search.conditional import Sample
 from mlis.search.population import Population
@@ -15,8 +16,6 @@ from mlis.solvers.chain import STEP
 
 _LARGEST_ERROR = 0.5
 _FEWEST_ANCESTORS = 10
-_SAVED_FAILURES = 1000
-_SAVED_ENTRIES = 10**6
 
 
 def saved_paths(budget: int) -> int:
@@ -52,13 +51,14 @@ def from_sample(
     estimate = from_lineage(lineage, log_weights, sample.unknown, plain_trials)
     if lineage.log_probability == 0 and not log_weights[sample.failed].any():  # plain draws, and nothing more
         estimate.reading = intervals.binomial(int(sample.failed.sum()), len(sample))
-    threshold = evaluator.problem.event.threshold
-    if threshold is not None and threshold.quantity.op != "before" and not sample.unknown.any():
-        estimate.curve = curve.in_units(threshold.level, threshold.sign)
+    if not sample.unknown.any():
+        estimate.curve = event_curve(evaluator.problem, curve.readings(), estimate.reading)
     if sample.failed.any():
-        rows = _some_failures(log_weights, min(_SAVED_FAILURES, max(1, _SAVED_ENTRIES // evaluator.dimension)))
-        values = evaluator.problem.inputs.from_standard(torch.from_numpy(sample.points[rows]))
-        estimate.failures = _samples(estimate, len(rows), values)
+        estimate.failures = failure_samples(evaluator.problem.inputs, sample.points, log_weights, estimate.reading)
+        # The states of a chain repeat each other, so they say as much as fewer independent draws would.
+        evidence = (estimate.reading.relative_error or 1e-3) ** -2
+        scores = np.where(sample.unknown, np.inf, sample.score)
+        estimate.find_modes = lambda: modes_of_runs(sample.points, scores, log_weights, evidence)
     return estimate
 
 
@@ -80,7 +80,8 @@ def from_population(population: Population) -> Estimate:
     if pieces.race.has_before:
         estimate.undecided = population.undecided
     if pieces.race.curve_of and not population.crashed.any():
-        estimate.curve = population.curve.in_units(pieces.race.units.level, pieces.race.units.sign)
+        units = pieces.race.units
+        estimate.curve = through_answer(population.curve.readings(), estimate.reading, units.level, units.sign)
     if failed.any() and pieces.evaluator.monitor.keeps_files:
         estimate.failures = _failure_paths(population, estimate, log_weights)
     return estimate
@@ -96,25 +97,14 @@ def _lost_failures(population: Population, estimate: Estimate) -> list[str]:
     return []
 
 
-def _some_failures(log_weights: np.ndarray, count: int) -> np.ndarray:
-    """Rows of equal weight. They are only for show, so one fixed offset serves for the resampling."""
-    failed = np.flatnonzero(log_weights > -np.inf)
-    return failed[resample(normalised(log_weights[failed]), min(count, len(failed)), np.random.default_rng(0))]
-
-
-def _samples(estimate: Estimate, count: int, values: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
-    arrays = {f"input_{name.strip('<>')}": value.cpu().numpy() for name, value in values.items()}
-    return {"weight": np.full(count, estimate.reading.probability / count), **arrays}
-
-
 def _failure_paths(population: Population, estimate: Estimate, log_weights: np.ndarray) -> dict[str, np.ndarray]:
-    pieces, rows = population.pieces, _some_failures(log_weights, _SAVED_FAILURES)
+    pieces, rows = population.pieces, some_failures(log_weights, SAVED_FAILURES)
     step = pieces.race.model.horizon / pieces.length
     values = {name: value.movedim(-1, 0) for name, value in population.parameters(rows).items()}
-    saved = _samples(estimate, len(rows), values) | {"hitting_time": step * population.state[STEP, rows]}
+    saved = as_arrays(values, len(rows), estimate.reading) | {"hitting_time": step * population.state[STEP, rows]}
     if count := saved_paths(pieces.evaluator.budget):
         pieces.allowed += count * pieces.length
-        steps, paths = population.replay(_some_failures(log_weights, count))
+        steps, paths = population.replay(some_failures(log_weights, count))
         saved |= {"path": paths, "path_time": step * steps}
         saved["path_weight"] = np.full(len(paths), estimate.reading.probability / len(paths))
     return saved

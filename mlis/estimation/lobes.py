@@ -1,0 +1,115 @@
+"""Sorting weighted failures into lobes: groups between which their density has a valley."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from mlis.numerics.weights import effective_size
+from mlis.proposals.clusters import far_apart
+
+SMALLEST_SHARE = 5e-4
+
+_MOST_CELLS = 16
+_PASSES = 4
+_NEAR, _FAR = 2.0, 5.5
+"""Gaps between two groups, in standard deviations: below one they are the same, and past the other few points tell."""
+_BANDWIDTH = 0.4
+_VALLEY = 0.5
+"""The most density in a valley, as a share of that of its lower side."""
+_SIGNIFICANCE = 1.5
+"""Between the square roots of two counts, which is three standard errors."""
+
+
+@dataclass(frozen=True)
+class Lobes:
+    """Small cells about `centres`, each of which belongs to one lobe."""
+
+    centres: np.ndarray
+    labels: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def of(self, points: np.ndarray) -> np.ndarray:
+        return self.labels[_nearest(points, self.centres)]
+
+
+@dataclass(frozen=True)
+class _Group:
+    cells: tuple[int, ...]
+    rows: np.ndarray
+    share: float
+    mean: np.ndarray
+    evidence: float
+
+
+def find_lobes(points: np.ndarray, weights: np.ndarray, worth: float = 1.0) -> Lobes:
+    """Cut the failures into cells, and join the nearest groups until a valley parts every pair.
+
+    `weights` are positive and sum to 1. Each point counts as `worth` independent ones.
+    """
+    centres = _cells(points)
+    cells = _nearest(points, centres)
+
+    def group(own: tuple[int, ...], rows: np.ndarray) -> _Group:
+        share = weights[rows].sum()
+        within = weights[rows] / share
+        return _Group(own, rows, share, within @ points[rows], max(worth * effective_size(within), 1))
+
+    groups = [group((cell,), np.flatnonzero(cells == cell)) for cell in range(len(centres))]
+    parted: set[tuple[tuple[int, ...], ...]] = set()
+    while len(groups) > 1:
+        means = np.array([each.mean for each in groups])
+        squares = (products := means @ means.T).diagonal()
+        distances = (squares + squares[:, None] - 2 * products).tolist()
+        for i, j in sorted(combinations(range(len(groups)), 2), key=lambda pair: distances[pair[0]][pair[1]]):
+            first, second = groups[i], groups[j]
+            if (first.cells, second.cells) in parted or _are_parted(first, second, points, weights, worth):
+                parted.add((first.cells, second.cells))
+                continue
+            groups[i] = group(first.cells + second.cells, np.concatenate([first.rows, second.rows]))
+            del groups[j]
+            break
+        else:
+            break
+    labels = np.empty(len(centres), dtype=int)
+    for label, each in enumerate(groups):
+        labels[list(each.cells)] = label
+    return Lobes(centres, labels)
+
+
+def _cells(points: np.ndarray) -> np.ndarray:
+    """Centres by k-means, none of whose cells is empty. It leaves out the weights, so a minor lobe gets one too."""
+    count = min(_MOST_CELLS, len(points), len(points) // 10 + 4)
+    centres = far_apart(points, np.ones(len(points)), count, np.random.default_rng(0))
+    for _ in range(_PASSES):
+        members = np.eye(len(centres))[:, _nearest(points, centres)]
+        members = members[members.any(1)]
+        centres = members @ points / members.sum(1, keepdims=True)
+    return centres[np.unique(_nearest(points, centres))]
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return (points @ centres.T - np.square(centres).sum(1) / 2).argmax(1)
+
+
+def _are_parted(first: _Group, second: _Group, points: np.ndarray, weights: np.ndarray, worth: float) -> bool:
+    offset = second.mean - first.mean
+    distance = float(np.linalg.norm(offset))
+    # With many inputs, any two sets of a few points lie far apart.
+    gap = distance - np.sqrt(len(offset) * (1 / first.evidence + 1 / second.evidence))
+    if gap < _NEAR or min(first.share, second.share) < SMALLEST_SHARE:
+        return False
+    rows = np.concatenate([first.rows, second.rows])
+    places = (points[rows] @ offset - first.mean @ offset) / distance
+    terms = weights[rows] * np.exp(-0.5 * np.square((places - np.linspace(0, distance, 9)[:, None]) / _BANDWIDTH))
+    density = terms.sum(1) + 1e-300
+    # A group of two lobes has its mean between them, so each side's height is the most that it reaches.
+    heights = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    valley = int((density / heights).argmin())
+    depth, side = density[valley] / heights[valley], terms[np.abs(density - heights[valley]).argmin()]
+    if depth > _VALLEY:
+        return False
+    return bool(gap > _FAR or np.sqrt(worth * effective_size(side / side.max())) * (1 - depth**0.5) > _SIGNIFICANCE)
