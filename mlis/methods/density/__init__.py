@@ -1,0 +1,1 @@
+"""The density of an output, from a Gaussian process that chooses its own model runs."""

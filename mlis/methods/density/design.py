@@ -1,0 +1,72 @@
+"""The model runs so far, and the Latin hypercube that starts them."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import spatial
+
+from mlis.methods.density.spread import wide_deviation
+
+_FEWEST_VALUES = 3
+_TIED = 3
+_WIDEST = 5.5
+
+
+def latin_hypercube(count: int, dimension: int, rng: np.random.Generator, shrink: float = 1.0) -> np.ndarray:
+    """In a box of standard normal space that reaches the tails. It is narrower for more inputs, as its corners grow."""
+    from scipy.stats import qmc  # slow to import
+
+    half_width = shrink * min(_WIDEST, math.sqrt(3) * wide_deviation(dimension))
+    return half_width * (2 * qmc.LatinHypercube(dimension, rng=rng).random(count) - 1)
+
+
+@dataclass(frozen=True)
+class Design:
+    points: np.ndarray
+    outputs: np.ndarray
+    """NaN for a run that crashed."""
+
+    @classmethod
+    def of_known(cls, points: np.ndarray, outputs: np.ndarray, most: int) -> Self:
+        """Earlier runs, each place once. If there are too many, they are thinned evenly by the rank of their output."""
+        rows = np.unique(points, axis=0, return_index=True)[1]
+        rows = rows[np.isfinite(points[rows]).all(1)]
+        if len(rows) > most:
+            rows = rows[np.argsort(outputs[rows])][np.linspace(0, len(rows) - 1, most).round().astype(int)]
+        return cls(points[np.sort(rows)], outputs[np.sort(rows)])
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def plus(self, points: np.ndarray, outputs: np.ndarray) -> Self:
+        return type(self)(np.concatenate([self.points, points]), np.concatenate([self.outputs, outputs]))
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.isfinite(self.outputs)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.outputs[self.usable]
+
+    @property
+    def is_scant(self) -> bool:
+        return len(self.values) < _FEWEST_VALUES
+
+    @property
+    def is_constant(self) -> bool:
+        """To within rounding."""
+        return bool(np.ptp(self.values) <= 1e-13 * np.abs(self.values).max())
+
+    def repeats(self) -> dict[float, int]:
+        """The values that several runs gave exactly, and how many. The output's law has an atom there."""
+        values, counts = np.unique(self.values, return_counts=True)
+        return {float(value): int(count) for value, count in zip(values, counts, strict=True) if count >= _TIED}
+
+    def lost(self, points: np.ndarray) -> np.ndarray:
+        """Whether the run nearest to each point gave no finite output."""
+        if self.usable.all():
+            return np.zeros(len(points), bool)
+        return ~self.usable[spatial.KDTree(self.points).query(points)[1]]
