@@ -3,6 +3,7 @@
 import contextlib
 import math
 import platform
+import re
 from importlib import metadata
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 
 from mlis._version import __version__
+from mlis.expressions.graph import OVER_TIME
 from mlis.inputs.joint import Inputs
 from mlis.models.process import ProcessModel
 from mlis.problem.problem import Problem
@@ -45,12 +47,28 @@ def _versions() -> dict[str, str]:
 
 
 def _limit(problem: Problem) -> Limit | None:
-    threshold = problem.event.threshold
-    if threshold is None or threshold.quantity.op == "before":
+    threshold, race = problem.event.threshold, problem.race
+    if threshold is None:
         return None
-    # Only an output on its own has a name. For an expression of outputs, the event's text says what it is.
-    name = next((name for name, node in problem.event.wanted.items() if node is threshold.quantity), "")
-    return Limit(name, threshold.level, threshold.sign)
+    quantity = threshold.quantity
+    if quantity.op == "before":
+        if race is None or race.curve_of is None:
+            return None
+        sides = re.split("[<>]=?", _first_argument(quantity.data))
+        watched = next((side.strip() for side in sides if set(re.findall(r"\w+", side)) & set(race.model.scope)), "")
+        return Limit(f"{watched} reached" if watched else "", race.units.level, race.units.sign, watched)
+    name = quantity.data if quantity in problem.event.wanted.values() else ""
+    return Limit(name, threshold.level, threshold.sign, _first_argument(name) if quantity.op in OVER_TIME else "")
+
+
+def _first_argument(call: str) -> str:
+    """`x[0]` of `peak(x[0], 0, 5)`."""
+    depth, inside = 0, call.partition("(")[2][:-1]
+    for place, letter in enumerate(inside):
+        depth += (letter in "([") - (letter in ")]")
+        if letter == "," and not depth:
+            return inside[:place].strip()
+    return inside.strip()
 
 
 def _state_names(model: ProcessModel) -> list[str]:

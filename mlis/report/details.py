@@ -23,6 +23,8 @@ class Limit(NamedTuple):
     quantity: str
     level: float
     sign: int
+    watched: str = ""
+    """What the quantity follows over time: `x` for `peak(x)`. Either name is empty if there is none."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,7 +42,7 @@ class Details:
     failures: Arrays | None = None
     """The arrays of `failures.npz`."""
     worst_paths: np.ndarray | None = None
-    """(path, time): the score of the highest runs, at even times over the horizon."""
+    """(path, time): the score of the highest runs, the worst first, at even times over the horizon."""
 
     def completed_by(self, other: "Details") -> Self:
         return dataclasses.replace(

@@ -43,7 +43,7 @@ def digits_apart(low: float | None, high: float | None, least: int = 3) -> int:
 def percent(share: float | None) -> str:
     if share is None:
         return "unknown"
-    return "under 0.01%" if 0 < share < 1e-4 else f"{number(100 * share, 2 if share < 0.1 else 3)}%"
+    return "under 0.01%" if 0 < share < 1e-4 else f"{number(100 * share, 2 if share < 0.99 else 3)}%"
 
 
 def duration(seconds: float) -> str:

@@ -1,16 +1,22 @@
 """The page's tables."""
 
+import itertools
+import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mlis.report.details import Details
-from mlis.report.numbers import chance, number, percent, shown
+from mlis.report.numbers import chance, digits_apart, number, percent, shown
 from mlis.report.tail import tail_levels
 
+_CURVE_ROWS = 7
 _SHOWN_INPUTS = 12
 _SHOWN_MODES = 8
 _INPUTS_OF_A_MODE = 4
 _SHOWN_DIAGNOSTICS = 60
+_SHOWN_ELSEWHERE = ("event", "problem", "command", "versions")
 _RUNS = {
     "total": "Model runs",
     "training": "… for training",
@@ -19,6 +25,18 @@ _RUNS = {
     "rounds": "Rounds of runs",
     "reused": "Earlier runs reused",
 }
+_MEANINGS = {
+    "chosen": "What auto chose to do.",
+    "failures": "Failures among the samples that make the estimate.",
+    "effective_failures": "How many failures of equal weight they are worth. More is better.",
+    "largest_weight_share": "The part of the estimate that rests on one sample. Less is better.",
+    "pareto_k": "How heavy the weights' tail is. Above 0.7, a few samples may come to rule the estimate.",
+    "distinct_ancestors": "First-generation particles from which the failures descend.",
+    "effective_ancestors": "How many ancestors of equal weight they are worth. More is better.",
+    "acceptance": "The share of Markov moves that were taken, by stage.",
+    "betas": "Each design point's distance from the origin of standard normal space.",
+    "undecided_share": "The share of paths that reached neither set by the horizon.",
+}
 
 
 class Table(NamedTuple):
@@ -26,10 +44,12 @@ class Table(NamedTuple):
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
     note: str = ""
+    wide: bool = False
 
 
 def tables(data: dict[str, Any], details: Details) -> list[Table]:
-    found = [_tail(data), _design_point(data), _modes(data), _runs(data), _diagnostics(data), *_recipe(data, details)]
+    found = [_tail(data), _curve(data), _design_point(data), _modes(data)]
+    found += [_diagnostics(data), _runs(data), *_recipe(data, details)]
     return [table for table in found if table.rows]
 
 
@@ -42,6 +62,23 @@ def _tail(data: dict[str, Any]) -> Table:
     levels = tail_levels(data.get("grid", []), data.get("exceedance", []))
     rows: list[tuple[str, ...]] = [(chance(share, digits=1), number(value)) for share, value in levels.items()]
     return Table("exceedance", ("Probability", f"that {data.get('output')} is above"), rows)
+
+
+def _curve(data: dict[str, Any]) -> Table:
+    """The curve's own points, about evenly spaced in the logarithm of the probability."""
+    columns = [(data.get("curve") or {}).get(key, []) for key in ("threshold", "probability", "lower", "upper")]
+    points = sorted(
+        (row for row in zip(*columns, strict=True) if None not in row and row[1] > 0), key=lambda row: -row[1]
+    )
+    depths = -np.log([point[1] for point in points])
+    picked = np.unique(depths.searchsorted(np.linspace(depths[0], depths[-1], _CURVE_ROWS))) if len(points) > 1 else []
+    chosen = [points[place] for place in picked]
+    digits = max((digits_apart(*sorted((a[0], b[0])), 4) for a, b in itertools.pairwise(chosen)), default=4)
+    rows: list[tuple[str, ...]] = [
+        (number(level, digits), chance(middle), f"{chance(low)} to {chance(high)}")
+        for level, middle, low, high in chosen
+    ]
+    return Table("exceedance", ("Threshold", "Probability", "95% band"), rows)
 
 
 def _design_point(data: dict[str, Any]) -> Table:
@@ -64,31 +101,37 @@ def _modes(data: dict[str, Any]) -> Table:
     return Table("importance", ("Mode", "Share", *names), rows, note + _left_out(len(modes) - _SHOWN_MODES))
 
 
-def _runs(data: dict[str, Any]) -> Table:
-    runs = data["model_runs"]
-    return Table("diagnostics", ("Cost", ""), [(_RUNS.get(key, key), shown(runs[key])) for key in runs if runs[key]])
-
-
 def _diagnostics(data: dict[str, Any]) -> Table:
-    rows = list(_flattened(data["diagnostics"]))
-    return Table("diagnostics", ("Check", ""), rows[:_SHOWN_DIAGNOSTICS], _left_out(len(rows) - _SHOWN_DIAGNOSTICS))
+    found = list(_flattened(data["diagnostics"]))
+    rows = [(key, shown(value), _MEANINGS.get(key, "")) for key, value in found[:_SHOWN_DIAGNOSTICS]]
+    width = 3 if any(meaning for *_, meaning in rows) else 2
+    header, note = ("Diagnostic", "Value", "Meaning")[:width], _left_out(len(found) - _SHOWN_DIAGNOSTICS)
+    return Table("diagnostics", header, [row[:width] for row in rows], note, wide=width == 3)
+
+
+def _runs(data: dict[str, Any]) -> Table:
+    runs = {_RUNS.get(key, key): count for key, count in data["model_runs"].items() if count}
+    return Table("diagnostics", ("Cost", "Count"), [(name, shown(count)) for name, count in runs.items()])
 
 
 def _recipe(data: dict[str, Any], details: Details) -> list[Table]:
-    recipe = details.recipe
-    given = {"method": recipe.get("method") or data["method"], "budget": recipe.get("budget")}
-    rows = list(_flattened({key: value for key, value in given.items() if value is not None}))
-    rows += [("seed", str(data["seed"])), *([("device", str(recipe["device"]))] if "device" in recipe else [])]
-    versions: list[tuple[str, ...]] = list(recipe.get("versions", {}).items())
-    return [Table("repeat", ("Setting", ""), rows), Table("repeat", ("Version", ""), versions)]
+    """Settings are given in full, as they would be typed."""
+    given = {key: value for key, value in details.recipe.items() if key not in _SHOWN_ELSEWHERE}
+    settings: list[tuple[str, ...]] = [
+        (key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str))
+        for key, value in _flattened({"method": data["method"]} | given | {"seed": data["seed"]})
+        if value is not None
+    ]
+    versions = list(details.recipe.get("versions", {}).items())
+    return [Table("repeat", ("Setting", "Value"), settings), Table("repeat", ("Software", "Version"), versions)]
 
 
-def _flattened(values: dict[Any, Any], above: str = "") -> Iterator[tuple[str, ...]]:
+def _flattened(values: dict[Any, Any], above: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in values.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{above}{key}.")
         else:
-            yield f"{above}{key}", shown(value)
+            yield f"{above}{key}", value
 
 
 def _left_out(count: int) -> str:

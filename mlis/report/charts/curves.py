@@ -13,6 +13,8 @@ from mlis.report.details import Details
 _DEPTH = 1e-9
 """A density's plots stop at this share of their highest value."""
 _BULK = 1e-3
+_ROOM = 1e3
+"""The answer is kept in view as far as this factor below the curve's end."""
 
 
 def exceedance(data: dict[str, Any], details: Details) -> Iterator[Chart]:
@@ -29,11 +31,15 @@ def exceedance(data: dict[str, Any], details: Details) -> Iterator[Chart]:
     level = data.get("threshold", details.limit.level if details.limit else None)
 
     def draw(axes: Axes) -> None:
-        marked = [data["probability"]] if level is not None and data["probability"] > 0 else []
-        scale = _banded(axes, levels, middle, (lower, upper), np.concatenate([middle, marked]))
+        ends = floats(data["interval"] or [np.nan, np.nan])
+        across, up = (ends, [data["probability"]] * 2) if "threshold" in data else (floats([level] * 2), ends)
+        shown = np.concatenate([middle, up, [data["probability"]]])
+        scale = _banded(axes, levels, middle, (lower, upper), shown[shown > middle.min() / _ROOM])
         if level is not None:
             axes.axvline(level, **LEVEL)
-            axes.plot([level] * len(marked), scale(marked), "o", color=RED, markersize=6, label="the answer")
+        if level is not None and data["probability"] > 0:
+            axes.plot(across, scale(up), color=RED, linewidth=2)
+            axes.plot(level, scale(data["probability"]), "o", color=RED, markersize=6, label="the answer")
         style.label(axes, name, f"probability of being {side}")
         style.legend(axes)
 
