@@ -70,10 +70,12 @@ def _curve(data: dict[str, Any]) -> Table:
     points = sorted(
         (row for row in zip(*columns, strict=True) if None not in row and row[1] > 0), key=lambda row: -row[1]
     )
+    if len(points) < 2:
+        return Table("exceedance", (), [])
     depths = -np.log([point[1] for point in points])
-    picked = np.unique(depths.searchsorted(np.linspace(depths[0], depths[-1], _CURVE_ROWS))) if len(points) > 1 else []
-    chosen = [points[place] for place in picked]
-    digits = max((digits_apart(*sorted((a[0], b[0])), 4) for a, b in itertools.pairwise(chosen)), default=4)
+    chosen = [points[k] for k in np.unique(depths.searchsorted(np.linspace(depths[0], depths[-1], _CURVE_ROWS)))]
+    levels = sorted(point[0] for point in chosen)
+    digits = max((digits_apart(low, high, 4) for low, high in itertools.pairwise(levels)), default=4)
     rows: list[tuple[str, ...]] = [
         (number(level, digits), chance(middle), f"{chance(low)} to {chance(high)}")
         for level, middle, low, high in chosen
