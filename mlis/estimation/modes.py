@@ -90,15 +90,14 @@ class Lobe:
             return None
         # Failures that lie all round the origin have their mean far from the boundary.
         centre = self._nearest if self._surrounds_origin() else self._mean
-        place: Place | None = centre, centre / (np.linalg.norm(centre) + 1e-300)
+        point, direction = centre, centre / (np.linalg.norm(centre) + 1e-300)
         for _ in range(2):
-            assert place is not None
-            fit = LocalFit(points, scores, *place)
-            if not (place := nearest_on_boundary(fit, place[0])) or not self._is_plausible(*place):
+            fit = LocalFit(points, scores, point, direction)
+            if not (place := nearest_on_boundary(fit, point)) or not self._is_plausible(*place):
                 return None
+            point, direction = place
             if fit.unexplained < 1e-9:
                 break
-        point, direction = place
         if fit.unexplained > _MOST_UNEXPLAINED and (
             len(point) < 10 or fit.noise > self._noise / (self._mean @ self._mean + 1e-300)
         ):

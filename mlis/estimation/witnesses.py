@@ -59,8 +59,8 @@ class Witnesses:
         failures, log_weights = self._failures, self._failures.log_weights
         if self._exceedance is not None:
             readings = self._exceedance.readings()
-            readings = readings if self._plain else unbroken(readings)
-            estimate.curve = event_curve(self._problem, readings, estimate.reading, estimate.floor)
+            supported = readings if self._plain else unbroken(readings)
+            estimate.curve = event_curve(self._problem, supported, estimate.reading, estimate.floor)
         estimate.failures = failure_samples(self._problem.inputs, failures.points, log_weights, estimate.reading)
         parts = (failures.points, self._near), (failures.values, self._near_scores)
         padded = np.append(log_weights, np.full(len(self._near), -np.inf))
