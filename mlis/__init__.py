@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from mlis.inputs.field import GaussianField
     from mlis.inputs.scipy_laws import Bernoulli, Beta, Poisson, StudentT
     from mlis.inputs.skewed import Exponential, Gamma, Gumbel, Weibull
-    from mlis.methods.driver import estimate, train
     from mlis.methods.importance import Importance
     from mlis.methods.inverse_map.method import InverseMap
     from mlis.methods.monte_carlo import MonteCarlo
     from mlis.problem.problem import Problem
     from mlis.result import Result
+    from mlis.studies.api import ask, estimate, tell, train
 
 __all__ = [
     "Bernoulli",
@@ -45,8 +45,10 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "ask",
     "estimate",
     "load",
+    "tell",
     "train",
 ]
 
@@ -58,12 +60,12 @@ _HOMES = {
     "inputs.field": ("GaussianField",),
     "inputs.scipy_laws": ("Bernoulli", "Beta", "Poisson", "StudentT"),
     "inputs.skewed": ("Exponential", "Gamma", "Gumbel", "Weibull"),
-    "methods.driver": ("estimate", "train"),
     "methods.importance": ("Importance",),
     "methods.inverse_map.method": ("InverseMap",),
     "methods.monte_carlo": ("MonteCarlo",),
     "problem.problem": ("Problem",),
     "result": ("Result",),
+    "studies.api": ("ask", "estimate", "tell", "train"),
 }
 
 

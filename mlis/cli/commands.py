@@ -1,5 +1,6 @@
 """The subcommands and their options."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -38,39 +39,56 @@ def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return decorate
 
 
+_overrides = click.argument("overrides", nargs=-1, metavar="[KEY.PATH=VALUE]...")
 _problem_options = _options(
     click.argument("config"),
-    click.argument("overrides", nargs=-1, metavar="[KEY.PATH=VALUE]..."),
-    click.option("--method", metavar="NAME", help="In place of the file's. See `mlis methods`."),
+    _overrides,
     click.option("--budget", metavar="N", help="The most model runs, training included."),
     click.option("--seed", metavar="N", help="The same seed gives the same result."),
 )
-_run_options = _options(
-    click.option("--out", type=_PATH, metavar="DIR", help="The run's folder. By default a new one under runs/."),
-    click.option(
-        "--workers",
-        type=click.IntRange(1, 1024),
-        metavar="N",
-        help="Threads for ODEs and processes. By default all cores.",
-    ),
-    click.option("--device", metavar="DEVICE", help="cpu, cuda or cuda:N. By default CUDA if there is one."),
+_method = click.option("--method", metavar="NAME", help="In place of the file's. See `mlis methods`.")
+_study_folder = click.option("--out", type=_PATH, metavar="DIR", required=True, help="The study's folder.")
+_printing_options = _options(
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else."),
     click.option("--strict", is_flag=True, help="Exit with status 3 unless the result is ok."),
 )
+_runs_csv = click.option("--runs-csv", is_flag=True, help="Also write every run to runs.csv in the folder.")
+_run_options = _options(
+    click.option(
+        "--out", type=_PATH, metavar="DIR", help="The run's folder, which is resumed. By default a new one under runs/."
+    ),
+    click.option(
+        "--workers",
+        type=click.IntRange(1, 4096),
+        metavar="N",
+        help="Runs at once of a program or a Python function; threads for an ODE or a process.",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run the model on this Dask cluster."),
+    click.option("--device", metavar="DEVICE", help="cpu, cuda or cuda:N. By default CUDA if there is one."),
+    _runs_csv,
+    _printing_options,
+)
 
 
-def _run_and_print(as_json: bool, strict: bool, **request: Any) -> None:
-    from mlis.cli.jobs import run
+def _run_and_print(job: str, as_json: bool, strict: bool, **request: Any) -> None:
+    from mlis.cli import jobs
 
     with output_reserved():
-        result = run(**request)
-    click.echo(result.to_json() if as_json else str(result))
-    if strict and result.status != "ok":
+        found = getattr(jobs, job)(**request)
+    if isinstance(found, dict):
+        wanted = f"Make the {found['runs']:,} runs in {found['file']}, and report them with `mlis tell`."
+        click.echo(json.dumps(found, default=str) if as_json else wanted)
+        return
+    click.echo(found.to_json() if as_json else str(found))
+    if strict and found.status != "ok":
         raise SystemExit(NOT_OK)
 
 
 @main.command()
 @_problem_options
+@_method
+@click.option("--target-error", metavar="E", help="Stop at this relative error, such as 0.05.")
+@click.option("--max-time", metavar="T", help="Stop within this time, such as 20min or 8h.")
 @click.option("--checkpoint", type=_PATH, metavar="FILE", help="Use this trained map, and only sample.")
 @click.option("--half-step", is_flag=True, help="For an SDE: spend half the budget on a check at half the step.")
 @_run_options
@@ -79,11 +97,12 @@ def estimate(**options: Any) -> None:
 
     CONFIG is a problem file, or the name of an example. Arguments such as inputs.load.std=3 change it.
     """
-    _run_and_print(training=False, **options)
+    _run_and_print("estimate", **options)
 
 
 @main.command()
 @_problem_options
+@_method
 @click.option("--checkpoint", type=_PATH, metavar="FILE", help="Where to write it. By default checkpoints/CONFIG.pt.")
 @_run_options
 def train(**options: Any) -> None:
@@ -91,15 +110,66 @@ def train(**options: Any) -> None:
 
     What is left of the budget goes to an estimate, which shows how good the map is.
     """
-    _run_and_print(training=True, **options)
+    _run_and_print("train", **options)
 
 
 @main.command()
 @_problem_options
+@_method
+@_study_folder
+@_printing_options
+def ask(**options: Any) -> None:
+    """List the next runs of a model that you run yourself.
+
+    They go to DIR/ask.csv. When there are none left, the result is printed and goes to DIR/result.json.
+    """
+    _run_and_print("ask", **options)
+
+
+@main.command()
+@click.argument("config")
+@click.argument("file", type=_PATH)
+@_overrides
+@_study_folder
+@click.option("--sheet", metavar="NAME", help="Which sheet of a workbook.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the table leaves it open.")
+def tell(**options: Any) -> None:
+    """Report the outputs of runs that `mlis ask` listed.
+
+    FILE is a CSV or xlsx table with the column `run` and a column for each output, in any order and in parts.
+    An empty cell is a run that crashed, so leave out the rows that are not finished.
+    """
+    from mlis.cli import jobs
+
+    click.echo(jobs.tell(**options))
+
+
+@main.command()
+@click.argument("folder", type=_PATH)
+@_runs_csv
+def report(folder: Path, runs_csv: bool) -> None:
+    """Write a run's report.html again, from its folder or its result file.
+
+    With --runs-csv it also works while the run is unfinished.
+    """
+    from mlis.result.files import RESULT
+    from mlis.runs.folder import write_report
+
+    if runs_csv:
+        from mlis.cli.jobs import export_runs
+
+        click.echo(f"Wrote {export_runs(folder)}")
+    if not runs_csv or (folder / RESULT).exists():
+        click.echo(f"Wrote {write_report(folder)}")
+
+
+@main.command()
+@_problem_options
+@_method
 @click.option("--run", "run_once", is_flag=True, help="Also run the model once, at the inputs' medians.")
 def check(**options: Any) -> None:
     """Read a problem and say what it means, without running the model."""
-    from mlis.cli.jobs import describe
+    from mlis.cli.checking import describe
 
     with output_reserved():
         text = describe(**options)

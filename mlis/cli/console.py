@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from typing import NoReturn
 
@@ -14,6 +15,14 @@ import click
 from mlis.errors import InputError, RunError
 
 RUN_FAILED, BAD_INPUT, NOT_OK = 1, 2, 3
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM unwinds as Ctrl-C does, so that solvers and workers are ended too."""
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
 
 
 def _stop(message: object, status: int) -> NoReturn:
@@ -26,6 +35,8 @@ def exit_statuses() -> Iterator[None]:
     """Turn the errors that a user can meet into one message and a status, with no traceback."""
     handler, logger = logging.StreamHandler(sys.stderr), logging.getLogger("mlis")
     logger.addHandler(handler)
+    is_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, _terminate) if is_main else None
     try:
         yield
     except InputError as error:
@@ -36,10 +47,14 @@ def exit_statuses() -> Iterator[None]:
         raise  # click ends quietly when the reader has left
     except (OSError, MemoryError) as error:
         _stop(f"The run failed: {str(error) or 'it ran out of memory'}", RUN_FAILED)
+    except _Terminated:
+        _stop("Terminated.", 128 + signal.SIGTERM)
     except KeyboardInterrupt:
         _stop("Interrupted.", 128 + signal.SIGINT)
     finally:
         logger.removeHandler(handler)
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
 
 
 def _flush_buffers() -> None:

@@ -1,44 +1,82 @@
-"""What the commands that read a problem do."""
+"""What the commands that run a problem do."""
 
 import contextlib
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
-import torch
 
-from mlis.config.document import Document, parse_document
-from mlis.config.loader import build, located, open_document
-from mlis.config.overrides import apply_override, set_value
-from mlis.errors import InputError, RunError
-from mlis.expressions.shapes import in_words
-from mlis.methods.driver import Job
-from mlis.methods.registry import canonical
+from mlis.cli.reading import opened
+from mlis.config.text import read_text
+from mlis.journal import opening
+from mlis.journal.export import runs_table
 from mlis.problem.problem import Problem
-from mlis.result import Result
+from mlis.result import Answer
 from mlis.runs.folder import new_folder
+from mlis.storage import write_atomically
+from mlis.studies import asking, questions
+from mlis.studies.settings import Means, RunSettings
+from mlis.studies.tables import TableFile
+from mlis.studies.telling import store_told
+
+_MEANS = ("device", "workers", "scheduler")
+
+Question = Callable[[Problem, RunSettings, Means], Any]
 
 
-def _document(
-    config: str, overrides: tuple[str, ...], method: str | None, **numbers: str | None
-) -> tuple[Document, Path]:
-    """The file with the command line's changes. A file's method settings stay if the method does."""
-    document, path = open_document(config)
-    written = document.content.get("method")
-    if method is not None and not (isinstance(written, dict) and canonical(written.get("name")) == canonical(method)):
-        set_value(document, ("method",), method, "--method")
-    for argument in overrides:
-        apply_override(document, argument)
-    for key, text in numbers.items():
-        if text is not None:
-            try:
-                value = parse_document(text, key).content
-            except InputError:
-                value = None
-            set_value(document, (key,), text if value is None else value, f"--{key}")
-    return document, path
+def estimate(*, checkpoint: Path | None, half_step: bool, **options: Any) -> Answer:
+    return _run(lambda *given: questions.find_probability(*given, read=checkpoint, half_step=half_step), **options)
+
+
+def train(*, checkpoint: Path | None, **options: Any) -> Answer:
+    path = checkpoint or Path("checkpoints") / f"{Path(options['config']).stem}.pt"
+    result = _run(lambda *given: questions.find_probability(*given, write=path), **options)
+    click.echo(f"Checkpoint: {path}", err=True)
+    return result
+
+
+def ask(**options: Any) -> Answer | dict[str, Any]:
+    """The result, or else how many runs are wanted and where they are listed."""
+    found = _run(questions.ask_for_runs, **options)
+    return found if isinstance(found, Answer) else {"runs": len(found["run"]), "file": options["out"] / asking.FILE_NAME}
+
+
+def tell(*, file: Path, out: Path, sheet: str | None, decimal: str | None, **source: Any) -> str:
+    with opened(**source) as (problem, _, _):
+        told = store_told(problem, TableFile(file=file, sheet=sheet, decimal=decimal), out)
+    crashed = f", of which {told.crashed:,} had no value and count as crashed" if told.crashed else ""
+    repeated = f" {told.repeated:,} were stored already." if told.repeated else ""
+    after = f"{told.outstanding:,} are outstanding." if told.outstanding else "Run `mlis ask` again to go on."
+    return f"Stored {told.new:,} runs{crashed}.{repeated} {after}"
+
+
+def export_runs(folder: Path) -> Path:
+    with opening.reading(folder) as journal:
+        (content, listed), total = runs_table(journal), journal.counts["total"]
+    write_atomically(folder / "runs.csv", content)
+    if listed < total:
+        kinds = "gradients, paths that ran in pieces, or bulk sampling"
+        click.echo(f"runs.csv lists {listed:,} of {total:,} runs. The journal only counts {kinds}.", err=True)
+    return folder / "runs.csv"
+
+
+def _run(question: Question, *, out: Path | None, runs_csv: bool = False, **options: Any) -> Any:
+    means = {name: options.pop(name, None) for name in _MEANS}
+    with opened(**options) as (problem, settings, path), _run_folder(out, path.stem) as folder:
+        origin = {"problem": read_text(path), "command": ["mlis", *sys.argv[1:]]}
+        try:
+            answer = question(problem, settings, Means(out=folder, progress=True, origin=origin, **means))
+        except KeyboardInterrupt:
+            if (folder / opening.FILE_NAME).exists():
+                click.echo(f"The runs so far are safe. To go on, run again with --out {folder}", err=True)
+            raise
+    if runs_csv:
+        export_runs(folder)
+    click.echo(f"Run folder: {folder}", err=True)
+    return answer
 
 
 @contextlib.contextmanager
@@ -55,54 +93,3 @@ def _run_folder(out: Path | None, name: str) -> Iterator[Path]:
         with contextlib.suppress(OSError):
             for folder in new:
                 folder.rmdir()
-
-
-def run(
-    *,
-    training: bool,
-    checkpoint: Path | None,
-    out: Path | None,
-    workers: int | None,
-    device: str | None,
-    half_step: bool = False,
-    **source: Any,
-) -> Result:
-    document, path = _document(**source)
-    if workers is not None:
-        torch.set_num_threads(workers)
-    written = (checkpoint or Path("checkpoints") / f"{path.stem}.pt") if training else None
-    with located(document):
-        job = Job(
-            *build(document.content, path.parent),
-            device,
-            read=None if training else checkpoint,
-            write=written,
-            half_step=half_step,
-        )
-        with _run_folder(out, path.stem) as folder:
-            result = job.run(folder, progress=True)
-    if written is not None:
-        click.echo(f"Checkpoint: {written}", err=True)
-    click.echo(f"Run folder: {folder}", err=True)
-    return result
-
-
-def describe(*, run_once: bool, **source: Any) -> str:
-    document, path = _document(**source)
-    with located(document):
-        job = Job(*build(document.content, path.parent))
-        problem = job.problem
-        rows = [("input", f"{name}: {law.family}, {in_words(law.shape)}") for name, law in problem.inputs.laws.items()]
-        rows += [("dimension", str(problem.inputs.dimension)), ("event", problem.event.text)]
-        rows += [("method", job.method.name), ("budget", f"{job.budget:,}")]
-        rows += _at_medians(problem) if run_once else []
-    return "\n".join([f"{path} is a valid problem.", *(f"{label:<16}{text}" for label, text in rows)])
-
-
-def _at_medians(problem: Problem) -> list[tuple[str, str]]:
-    medians = problem.inputs.from_standard(torch.zeros(1, problem.inputs.dimension, dtype=torch.float64))
-    outputs, verdict = problem.run(medians)
-    if verdict.crashed.item():
-        raise RunError(f"The model crashed at the inputs' medians: {outputs.fault or 'it gave NaN'}")
-    values = [f"{name} = {value[0].tolist()}" for name, value in problem.shown(outputs).items()]
-    return [("at the medians", ", ".join([*values, "in the event" if verdict.in_event.item() else "not in the event"]))]

@@ -9,10 +9,11 @@ from mlis.config.document import Document, parse_document
 from mlis.config.examples import find_config
 from mlis.config.text import read_text
 from mlis.errors import InputError, at
-from mlis.methods.driver import RunSettings
 from mlis.methods.registry import read_method
 from mlis.problem.problem import Problem, ProblemSettings
 from mlis.settings import Count
+from mlis.studies.settings import RunSettings
+from mlis.studies.tables import TableFile
 
 FORMAT = 1
 
@@ -48,15 +49,18 @@ def build(content: Mapping[str, Any], folder: Path) -> tuple[Problem, RunSetting
         raise InputError(f"this mlis reads problem files up to format {FORMAT}. Upgrade mlis.", ("format",))
     file = _File.read(content)
     with at("method"):
-        method = read_method(file.method)
+        method = None if file.method is None else read_method(file.method)
+    with at("earlier_runs"):
+        table = None if file.earlier_runs is None else TableFile.named(file.earlier_runs, folder)
     problem = Problem(**{key: getattr(file, key) for key in ProblemSettings.model_fields}, folder=folder)
-    return problem, RunSettings.read({key: getattr(file, key) for key in RunSettings.model_fields} | {"method": method})
+    settings = {key: getattr(file, key) for key in RunSettings.model_fields}
+    return problem, RunSettings.read(settings | {"method": method, "earlier_runs": table})
 
 
 def load(source: str | Path | Mapping[str, Any]) -> Problem:
     """The problem of a file, of a shipped example, or of the same content as a dict.
 
-    The file's `method`, `budget` and `seed` are checked but not kept: pass your own to `estimate`.
+    The file's `method`, `budget`, `seed` and other settings of a run are checked but not kept: pass your own to `estimate`.
     """
     if isinstance(source, Mapping):
         return build(source, Path())[0]

@@ -1,6 +1,8 @@
 """Methods by name."""
 
+import json
 from collections.abc import Mapping
+from typing import Any
 
 from mlis.errors import InputError, choices
 from mlis.methods.ams import Ams
@@ -63,3 +65,10 @@ def read_method(content: object) -> Method:
     if canonical(name) not in METHODS:
         raise InputError(f"unknown method '{name}'. {choices(name, METHODS)}")
     return METHODS[canonical(name)].read(settings)
+
+
+def written(method: Method) -> dict[str, Any]:
+    """What `read_method` reads it back from, ready for JSON. Defaults are left out, so a new setting changes nothing."""
+    fields = type(method).model_fields
+    settings = {name: value for name, value in method if value != fields[name].default}
+    return {"name": method.name} | json.loads(json.dumps(settings, default=lambda law: law.to_dict()))

@@ -1,7 +1,7 @@
 """Derivatives of the event's margins in standard normal space, counted like any other run."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
@@ -80,36 +80,52 @@ class Derivatives:
     def _leaf(self, points: np.ndarray) -> Tensor:
         return torch.tensor(points, dtype=torch.float64, device=self.evaluator.device, requires_grad=True)
 
-    @torch.enable_grad()
     def _backwards(self, points: np.ndarray, clauses: Sequence[Sequence[int]]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Samples do not interact, so one pass gives every point the gradient of its next clause."""
-        leaf = self._leaf(points)
-        columns = self.evaluator.traced(leaf)
-        passes = []
-        for turn in range(max(map(len, clauses))):
-            rows = [row for row, some in enumerate(clauses) if turn < len(some)]
-            self.evaluator.charge(len(rows), "gradient")
-            passes.append(_array(_gradient(columns[rows, [clauses[row][turn] for row in rows]].sum(), leaf)))
-        values, slopes = _array(columns), np.stack(passes, 1)
-        return [(values[row, list(some)], slopes[row, : len(some)]) for row, some in enumerate(clauses)]
-
-    @torch.enable_grad()
-    def _second_backwards(self, points: np.ndarray, weights: np.ndarray) -> Product:
-        leaf = self._leaf(points)
-        margins = self.evaluator.traced(leaf)[:, :SCORE]
-        self.evaluator.charge(len(points), "gradient")
-        factors = margins.new_tensor(weights)
-        gradient = _gradient((factors * margins)[factors != 0].sum(), leaf, create_graph=True)
 
         @torch.enable_grad()
-        def product(vectors: np.ndarray) -> np.ndarray:
-            self.evaluator.charge(len(points), "gradient")
-            try:
-                return _array(_gradient((gradient * gradient.new_tensor(vectors)).sum(), leaf))
-            except RuntimeError:  # an operation with no second derivative
-                return np.full_like(vectors, np.nan)
+        def make() -> dict[str, np.ndarray]:
+            leaf = self._leaf(points)
+            columns, passes = self.evaluator.traced(leaf), []
+            for turn in range(max(map(len, clauses))):
+                rows = [row for row, some in enumerate(clauses) if turn < len(some)]
+                passes.append(_array(_gradient(columns[rows, [clauses[row][turn] for row in rows]].sum(), leaf)))
+            return {"values": _array(columns), "slopes": np.stack(passes, 1)}
 
-        return product
+        found = self._paid("gradients", points, make, len(points), sum(map(len, clauses)))
+        return [
+            (found["values"][row, list(some)], found["slopes"][row, : len(some)]) for row, some in enumerate(clauses)
+        ]
+
+    def _second_backwards(self, points: np.ndarray, weights: np.ndarray) -> Product:
+        @cache
+        @torch.enable_grad()
+        def graph() -> tuple[Tensor, Tensor]:
+            leaf = self._leaf(points)
+            margins = self.evaluator.traced(leaf)[:, :SCORE]
+            factors = margins.new_tensor(weights)
+            return leaf, _gradient((factors * margins)[factors != 0].sum(), leaf, create_graph=True)
+
+        @torch.enable_grad()
+        def multiplied(vectors: np.ndarray) -> dict[str, np.ndarray]:
+            leaf, gradient = graph()
+            return {"products": _array(_gradient((gradient * gradient.new_tensor(vectors)).sum(), leaf))}
+
+        # The graph is paid for now and built when it is first needed, which on a replay may be never.
+        self._paid("second derivatives", points, dict, len(points), len(points))
+        return lambda vectors: self._paid("products", vectors, partial(multiplied, vectors), 0, len(points))["products"]
+
+    def _paid(
+        self, key: str, request: np.ndarray, make: Callable[[], dict[str, np.ndarray]], values: int, gradients: int
+    ) -> dict[str, np.ndarray]:
+        """What `make` gives, through the journal and charged to the budget."""
+        evaluator, counts = self.evaluator, {"total": values + gradients, "gradient": gradients}
+        evaluator.require(values + gradients)
+        found = evaluator.source.through(key, request, make, lambda _: counts)
+        evaluator.counts["rounds"] += bool(values)
+        evaluator.charge(values, "training")
+        evaluator.charge(gradients, "gradient")
+        return found
 
     def _columns(self, points: np.ndarray) -> np.ndarray:
         runs = self.evaluator.score(points, "training")
@@ -134,9 +150,8 @@ class Derivatives:
             return False
         order = np.arange(1.0, self.evaluator.dimension + 1)
         point, direction = 0.8 * np.sin(order), np.cos(order * order)  # clear of kinks on axes and diagonals
-        try:
-            ((_, slopes),) = self._backwards(point[None], [[SCORE]])
-        except RuntimeError:  # such as a write into a tensor that the backward pass needs
+        ((_, slopes),) = self._backwards(point[None], [[SCORE]])
+        if np.isnan(slopes).any():
             return False
         ahead, behind = self._columns(point + np.outer([STEP, -STEP], direction))[:, SCORE]
         gap = abs((ahead - behind) / (2 * STEP) - slopes[0] @ direction)
@@ -146,7 +161,10 @@ class Derivatives:
 def _gradient(total: Tensor, leaf: Tensor, create_graph: bool = False) -> Tensor:
     if not total.requires_grad:
         return torch.zeros_like(leaf)
-    return torch.autograd.grad(total, leaf, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
+    try:
+        return torch.autograd.grad(total, leaf, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
+    except RuntimeError:  # an operation with no derivative, or a write into a tensor that the backward pass needs
+        return torch.full_like(leaf, torch.nan)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

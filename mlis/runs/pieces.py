@@ -10,6 +10,7 @@ from mlis.expressions.program import batch_last
 from mlis.problem.race import Race
 from mlis.runs.evaluator import Evaluator, Purpose
 from mlis.solvers.chain import FATE, SCORE, STEP, Fate
+from mlis.solvers.walker import Walker
 
 _FIRST_STRIDE = 64
 """Paths go on in growing strides, so that those which end early do not hold vector lanes for long."""
@@ -56,7 +57,7 @@ class Pieces:
         Paths that are run `again` cost as much, but their fates are not counted twice.
         """
         self.evaluator.counts["rounds"] += 1
-        walker, device = self.race.walker(parameters), self.evaluator.device
+        walker = self.race.walker(parameters)
         last, stride = np.broadcast_to(np.minimum(last_step, self.length), len(keys)), _FIRST_STRIDE
         while len(
             rows := np.flatnonzero((state[FATE] == Fate.RUNNING) & (state[STEP] < last) & (state[SCORE] <= level))
@@ -68,18 +69,36 @@ class Pieces:
                     return False
                 ends = np.minimum(ends, before[STEP] + self.steps_left // len(rows))
             some = {name: value[..., rows] for name, value in parameters.items()}
-            state[:, rows] = after = (
-                walker.walk(some, torch.tensor(before, device=device), keys[rows], ends, level).cpu().numpy()
-            )
+            state[:, rows] = after = self._walked(walker, some, before, keys[rows], ends, level)
             if not again:
                 self._note(after[FATE])
-            self._charge(int((after[STEP] - before[STEP]).sum()))
+            self.evaluator.charge(self._cost(before, after), self.purpose)
+            self.steps += _steps_between(before, after)
             stride *= 4
         return True
 
-    def _charge(self, steps: int) -> None:
-        paid, self.steps = math.ceil(self.steps / self.length), self.steps + steps
-        self.evaluator.charge(math.ceil(self.steps / self.length) - paid, self.purpose)
+    def _walked(
+        self,
+        walker: Walker,
+        parameters: dict[str, torch.Tensor],
+        before: np.ndarray,
+        keys: np.ndarray,
+        ends: np.ndarray,
+        level: float,
+    ) -> np.ndarray:
+        def walk() -> dict[str, np.ndarray]:
+            start = torch.tensor(before, device=self.evaluator.device)
+            return {"after": walker.walk(parameters, start, keys, ends, level).cpu().numpy()}
+
+        def counts(found: dict[str, np.ndarray]) -> dict[str, int]:
+            return {"total": self._cost(before, found["after"])}
+
+        return self.evaluator.source.through("steps", before, walk, counts, bulky=True)["after"]
+
+    def _cost(self, before: np.ndarray, after: np.ndarray) -> int:
+        """The runs that these steps add to those paid for."""
+        steps = self.steps + _steps_between(before, after)
+        return math.ceil(steps / self.length) - math.ceil(self.steps / self.length)
 
     def _note(self, fates: np.ndarray) -> None:
         evaluator = self.evaluator
@@ -91,3 +110,7 @@ class Pieces:
                 raise RunError(f"A path crashed, and on_crash is 'stop': {evaluator.fault}")
             if not self.steps and crashed == len(fates):
                 raise RunError(f"All of the first {crashed} paths crashed. The first: {evaluator.fault}")
+
+
+def _steps_between(before: np.ndarray, after: np.ndarray) -> int:
+    return int((after[STEP] - before[STEP]).sum())

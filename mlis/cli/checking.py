@@ -1,0 +1,33 @@
+"""Saying what a problem file means."""
+
+from typing import Any
+
+import torch
+
+from mlis.cli.reading import opened
+from mlis.errors import RunError
+from mlis.expressions.shapes import in_words
+from mlis.problem.problem import Problem
+from mlis.studies.probability import Probability
+
+
+def describe(*, run_once: bool, **source: Any) -> str:
+    with opened(**source) as (problem, settings, path):
+        task = Probability(problem, settings.method)
+        task.work(budget := settings.budget or task.default_budget)
+        rows = [("input", f"{name}: {law.family}, {in_words(law.shape)}") for name, law in problem.inputs.laws.items()]
+        rows += [("dimension", str(problem.inputs.dimension))]
+        rows += [("event", problem.event.text) if problem.has_event else ("output", problem.output)]
+        rows += [("method", task.recipe["method"]["name"]), ("budget", f"{budget:,}")]
+        rows += _at_medians(problem) if run_once else []
+    return "\n".join([f"{path} is a valid problem.", *(f"{label:<16}{text}" for label, text in rows)])
+
+
+def _at_medians(problem: Problem) -> list[tuple[str, str]]:
+    medians = problem.inputs.from_standard(torch.zeros(1, problem.inputs.dimension, dtype=torch.float64))
+    outputs, verdict = problem.run(medians)
+    if verdict.crashed.item():
+        raise RunError(f"The model crashed at the inputs' medians: {outputs.fault or 'it gave NaN'}")
+    values = [f"{name} = {value[0].tolist()}" for name, value in problem.shown(outputs).items()]
+    values += ["in the event" if verdict.in_event.item() else "not in the event"] * problem.has_event
+    return [("at the medians", ", ".join(values))]

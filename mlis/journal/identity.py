@@ -1,0 +1,45 @@
+"""What makes two problems the same one, so that the runs of one may serve the other."""
+
+import json
+from typing import Any
+
+from mlis.errors import InputError
+from mlis.expressions.graph import digest
+from mlis.problem.problem import Problem
+
+
+def identity(problem: Problem) -> dict[str, Any]:
+    """`on_crash` is left out: the journal holds raw outputs, and they are judged again."""
+    described = problem.given_inputs.describe() | {
+        "model": getattr(problem.model, "identity", problem.model.fingerprint),
+        "event": digest(problem.event.root),
+        "event_text": problem.event.text,
+        "constants": problem.constants_digests,
+    }
+    return dict(json.loads(json.dumps(described)))
+
+
+def refuse_changed(stored: dict[str, Any], problem: Problem, source: str) -> None:
+    if (change := _difference(stored, identity(problem))) is not None:
+        cause = f"it holds the runs of another problem: {change}. It was left as it is. Undo that, or use another folder."
+        raise InputError(cause, source=source)
+
+
+def _difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    if list(old["inputs"]) != list(new["inputs"]):
+        return f"the inputs were {', '.join(old['inputs'])}, and are now {', '.join(new['inputs'])}"
+    for name, law in old["inputs"].items():
+        for key in law | new["inputs"][name]:
+            if (before := law.get(key)) != (now := new["inputs"][name].get(key)):
+                brief = all(isinstance(value, float | int | str) for value in (before, now))
+                return f"inputs.{name}.{key} " + (f"was {before}, and is now {now}" if brief else "has changed")
+    if old["correlation"] != new["correlation"]:
+        return "the correlation has changed"
+    for name, value in old["constants"].items():
+        if new["constants"].get(name, value) != value:
+            return f"constants.{name} has changed"
+    if old["model"] != new["model"]:
+        return "the model has changed"
+    if old["event"] != new["event"]:
+        return f"the event was '{old['event_text']}', and is now '{new['event_text']}'"
+    return None

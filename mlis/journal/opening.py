@@ -1,0 +1,69 @@
+"""Opening a folder's journal: for one writer at a time, and only for the problem that it belongs to."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from mlis.errors import InputError
+from mlis.journal.identity import identity, refuse_changed
+from mlis.journal.journal import Journal
+from mlis.journal.store import FILE_NAME, Store
+from mlis.problem.problem import Problem
+
+_LOCK_NAME = ".lock"
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[Journal]:
+    """It takes no lock, so it works beside a run."""
+    if not (path := folder / FILE_NAME).is_file():
+        raise InputError(f"there is no {FILE_NAME} here. Give the folder of a run.", source=str(folder))
+    with closing(Store.open(path)) as store:
+        yield Journal(store)
+
+
+@contextmanager
+def writing(folder: Path, problem: Problem) -> Iterator[Journal]:
+    """A new journal that ends with nothing worth keeping is removed, so that a first try's mistake binds nobody."""
+    import filelock
+
+    path = folder / FILE_NAME
+    if path.exists():  # before the lock, so that a refusal leaves no trace
+        with reading(folder) as journal:
+            _check(journal, problem, folder)
+    lock = filelock.FileLock(folder / _LOCK_NAME, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        cause = "another run is using this folder. Wait for it to end, or use another folder."
+        raise InputError(cause, source=str(folder)) from None
+    is_void = False
+    try:
+        if not path.exists():
+            Store.create(path)
+        with reading(folder) as journal:
+            _check(journal, problem, folder)
+            try:
+                if journal.identity is None:
+                    journal.note("study", identity=identity(problem))
+                yield journal
+            finally:
+                is_void = _is_void(journal)
+    finally:
+        if is_void:
+            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows cannot remove a file that is open
+                (folder / _LOCK_NAME).unlink()
+        lock.release()
+
+
+def _check(journal: Journal, problem: Problem, folder: Path) -> None:
+    if journal.identity is not None:
+        refuse_changed(journal.identity, problem, str(folder))
+
+
+def _is_void(journal: Journal) -> bool:
+    """No run has ended well, none is out with the user, and no result was given."""
+    counts, steps = journal.counts, journal.steps("runs")
+    waiting = any(step.record["by_hand"] and step.record["shape"][0] > counts["total"] for step in steps)
+    return counts["total"] <= counts["crashed"] and not waiting and journal.end is None

@@ -1,0 +1,85 @@
+"""A model's raw outputs as the journal holds them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from mlis.journal.journal import Journal, Step
+from mlis.journal.store import Arrays
+from mlis.models.crashes import joined
+from mlis.models.model import Outputs
+
+RUNS = "runs"
+"""The key of the steps that run the model at points."""
+
+_FIELDS = ("values", "lower", "upper", "paths", "times")
+_MOST_EARLIER = 10_000
+
+Piece = tuple[np.ndarray, Outputs]
+"""Some rows of a step's points, and what the model gave for them."""
+
+
+def packed(outputs: Outputs, rows: np.ndarray | None) -> Arrays:
+    """`rows` is None for all of a step's."""
+    tensors = {f"{field} {name}": value for field in _FIELDS for name, value in getattr(outputs, field).items()}
+    tensors |= {} if outputs.undecided is None else {"undecided": outputs.undecided}
+    arrays = {name: value.detach().cpu().numpy() for name, value in tensors.items()}
+    return arrays if rows is None else arrays | {"rows": rows}
+
+
+def unpacked(arrays: Arrays, fault: str | None, device: torch.device) -> Outputs:
+    outputs = Outputs({}, fault=fault)
+    for key, array in arrays.items():
+        field, _, name = key.partition(" ")
+        if field in _FIELDS:
+            getattr(outputs, field)[name] = torch.from_numpy(array).to(device)
+        elif field == "undecided":
+            outputs.undecided = torch.from_numpy(array).to(device)
+    return outputs
+
+
+def stored_pieces(journal: Journal, step: Step, device: torch.device) -> Iterator[Piece]:
+    for answer in step.answers:
+        if answer["stored"]:
+            arrays = journal.store.arrays(answer)
+            yield arrays.get("rows", np.arange(step.record["shape"][0])), unpacked(arrays, answer["fault"], device)
+
+
+def in_order(pieces: Iterable[Piece]) -> Piece:
+    """One piece with rising rows, whose fault is that of the first row that has one."""
+    pieces = sorted(pieces, key=lambda piece: piece[0][0])
+    rows = np.concatenate([rows for rows, _ in pieces])
+    outputs = joined([(len(rows), outputs) for rows, outputs in pieces])
+    if (np.diff(rows) < 0).any():
+        order = np.argsort(rows)
+        rows = rows[order]
+        for field in _FIELDS:
+            setattr(outputs, field, {name: value[order] for name, value in getattr(outputs, field).items()})
+    return rows, outputs
+
+
+def finished_runs(journal: Journal, step: Step, device: torch.device) -> tuple[np.ndarray, np.ndarray, Outputs] | None:
+    """The numbers, points and outputs of a step's runs, without their paths. None if the journal lacks them."""
+    if "request" not in step.record["arrays"] or not (pieces := list(stored_pieces(journal, step, device))):
+        return None
+    rows, outputs = in_order(pieces)
+    points = journal.store.arrays(step.record)["request"][rows]
+    return step.record["first"] + rows, points, replace(outputs, paths={}, times={})
+
+
+def earlier_runs(journal: Journal, device: torch.device) -> tuple[np.ndarray, Outputs] | None:
+    """The user's own runs, and then the first of those that came before the last segment."""
+    parts = []
+    for table in journal.tables[: journal.segments[-1].tables][-1:]:
+        arrays = journal.store.arrays(table)
+        parts.append((arrays["points"], unpacked(arrays, None, device)))
+    room = _MOST_EARLIER
+    for step in (step for segment in journal.segments[:-1] for step in segment.steps if step.record["key"] == RUNS):
+        if room > 0 and (found := finished_runs(journal, step, device)):
+            parts.append(found[1:])
+            room -= len(found[0])
+    if not parts:
+        return None
+    return np.concatenate([points for points, _ in parts]), joined([(len(points), part) for points, part in parts])

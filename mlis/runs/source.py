@@ -1,0 +1,165 @@
+"""Where a batch's outputs come from: the journal if it has them, and else the workers or this process."""
+
+import math
+import time
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlis.journal.journal import Journal, Step
+from mlis.journal.outputs import RUNS, Piece, earlier_runs, in_order, packed, stored_pieces
+from mlis.journal.store import Arrays
+from mlis.models.external import ExternalModel
+from mlis.models.model import Outputs
+from mlis.problem.problem import Problem
+from mlis.runs.crew import Crew
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
+
+
+@dataclass
+class Waiting(Exception):
+    """The runs that the user must make by hand before the study can go on."""
+
+    numbers: np.ndarray
+    values: dict[str, Tensor]
+
+
+OnCrash = Callable[[Mapping[str, Tensor], Outputs, Tensor], None]
+
+
+class Source:
+    """One serves a whole study. Runs are numbered from 1, through all its segments."""
+
+    def __init__(self, problem: Problem, journal: Journal | None = None, crew: Crew | None = None) -> None:
+        self._problem, self._journal, self._crew = problem, journal, crew
+        self.by_hand = isinstance(problem.model, ExternalModel)
+        self.deadline = math.inf
+        """On the clock of `time.monotonic`. What the journal holds is still given after it."""
+        self.seconds = 0.0
+        """What the runs so far took, replayed ones too."""
+        self._numbered = sum(step.record["shape"][0] for step in journal.steps(RUNS)) if journal else 0
+
+    @property
+    def has_worked(self) -> bool:
+        """Whether the journal holds a run that did not crash."""
+        return self._journal is not None and self._journal.counts["total"] > self._journal.counts["crashed"]
+
+    def earlier(self, device: torch.device) -> tuple[np.ndarray, Outputs] | None:
+        return None if self._journal is None else earlier_runs(self._journal, device)
+
+    def outputs(
+        self, points: np.ndarray, values: dict[str, Tensor], path_points: int, opens_round: bool, on_crash: OnCrash
+    ) -> Outputs:
+        """`on_crash` sees each new piece with a crash before it is stored, and may raise."""
+        journal, first, step, pieces = self._journal, self._numbered + 1, None, []
+        if journal is not None:
+            slow = self.by_hand or self._crew is not None
+            header = {"first": first, "slow": slow, "by_hand": self.by_hand, "opens_round": opens_round}
+            step = journal.step(RUNS, points, keep=True, **header)
+            first, pieces = step.record["first"], self._recalled(journal, step, values)
+        self._numbered = max(self._numbered, first + len(points) - 1)
+        missing = np.ones(len(points), dtype=bool)
+        for rows, _ in pieces:
+            missing[rows] = False
+        if missing.any():
+            is_repeat = step is not None and not all(answer["stored"] for answer in step.answers)
+            started = time.monotonic()
+            with closing(self._run(values, np.flatnonzero(missing), first, path_points)) as fresh:
+                for piece in fresh:
+                    seconds, started = time.monotonic() - started, time.monotonic()
+                    self.seconds += seconds
+                    self._keep(None if is_repeat else step, values, piece, seconds, on_crash)
+                    pieces.append(piece)
+        return pieces[0][1] if len(pieces) == 1 else in_order(pieces)[1]
+
+    def through(
+        self,
+        key: str,
+        request: np.ndarray | None,
+        make: Callable[[], Arrays],
+        counts: Callable[[Arrays], Mapping[str, int]] | None = None,
+        bulky: bool = False,
+    ) -> Arrays:
+        """What `make` gave the first time. `counts` says how many runs that took, if it takes any.
+
+        What is `bulky` is stored only if it is slow to make.
+        """
+        journal = self._journal
+        step = journal.step(key, request, opens_round=counts is not None) if journal else None
+        if journal and step and step.answers and step.answers[0]["stored"]:
+            self.seconds += step.answers[0]["seconds"]
+            return journal.store.arrays(step.answers[0])
+        if counts is not None:
+            self._check_time()
+        started = time.monotonic()
+        arrays = {name: _as_stored(array) for name, array in make().items()}
+        seconds = time.monotonic() - started
+        in_model = 0.0 if counts is None else seconds
+        self.seconds += in_model
+        if journal and step and not step.answers:
+            stored = journal.is_worth_storing(arrays, seconds, if_room=not bulky)
+            journal.answer(step, arrays if stored else None, counts(arrays) if counts else {}, seconds=in_model)
+            journal.commit(lazily=counts is None or not stored)
+        return arrays
+
+    def _recalled(self, journal: Journal, step: Step, values: dict[str, Tensor]) -> list[Piece]:
+        if any(not answer.header.get("differentiable", True) for answer in step.answers):
+            vars(self._problem.model)["differentiable"] = False  # some models find that out only by running
+        self.seconds += sum(answer["seconds"] for answer in step.answers if answer["stored"])
+        return list(stored_pieces(journal, step, next(iter(values.values())).device))
+
+    def _run(self, values: dict[str, Tensor], rows: np.ndarray, first: int, points: int) -> Generator[Piece, None, None]:
+        if self.by_hand:
+            raise Waiting(first + rows, {name: value[rows] for name, value in values.items()})
+        self._check_time()
+        if self._crew is None:
+            yield rows, self._problem.outputs(_taken(values, rows), points)
+            return
+        left = len(rows)
+        with closing(self._crew.run(values, rows, first)) as pieces:
+            for piece in pieces:
+                yield piece
+                if left := left - len(piece[0]):
+                    self._check_time()
+
+    def _keep(
+        self, step: Step | None, values: dict[str, Tensor], piece: Piece, seconds: float, on_crash: OnCrash
+    ) -> None:
+        journal, (rows, outputs) = self._journal, piece
+        if journal is None and self._crew is None:
+            return
+        own = _taken(values, rows)
+        crashed = self._problem.event.judge(own, outputs).crashed
+        if crashed.any():
+            on_crash(own, outputs, crashed)
+        if journal is None or step is None:
+            return
+        arrays = packed(outputs, None if own is values else rows)
+        stored = self._crew is not None or bool(step.answers) or journal.is_worth_storing(arrays, seconds, if_room=True)
+        counts = {"total": len(rows), "crashed": int(crashed.sum())}
+        header = {"fault": outputs.fault, "seconds": seconds, "differentiable": self._problem.model.differentiable}
+        journal.answer(step, arrays if stored else None, counts, **header)
+        journal.commit(lazily=not stored)
+
+    def _check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+
+def _taken(values: dict[str, Tensor], rows: np.ndarray) -> dict[str, Tensor]:
+    if len(rows) == len(next(iter(values.values()))):
+        return values
+    return {name: value[rows] for name, value in values.items()}
+
+
+def _as_stored(array: np.ndarray) -> np.ndarray:
+    """In the layout that it would come back in, since a product's last bits depend on that."""
+    copy = np.array(array, order="K")
+    return copy if copy.flags.f_contiguous else np.asarray(copy, order="C")

@@ -1,0 +1,111 @@
+"""The library's functions."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mlis.errors import InputError
+from mlis.methods.method import Method
+from mlis.problem.problem import Problem
+from mlis.result import Answer, Result
+from mlis.studies import questions
+from mlis.studies.settings import Means, RunSettings
+from mlis.studies.tables import TableFile
+from mlis.studies.telling import store_told
+
+MethodLike = str | Method | dict[str, Any] | None
+PathLike = str | Path
+Device = str | torch.device | None
+
+
+def estimate(
+    problem: Problem,
+    method: MethodLike = None,
+    *,
+    budget: int | None = None,
+    seed: int | None = None,
+    target_error: float | None = None,
+    max_time: float | str | timedelta | None = None,
+    earlier_runs: Any = None,
+    checkpoint: PathLike | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: object = None,
+    device: Device = None,
+    progress: bool = False,
+    half_step: bool = False,
+) -> Result:
+    """Estimate the probability of the problem's event in at most `budget` model runs.
+
+    The defaults are the method `auto`, 2,000 runs, and a fresh seed that the result records. A `target_error`
+    (relative) or a `max_time` ends the run earlier. Nothing is written unless `out` names a folder; a study that is
+    there already is resumed, with its own method, budget and seed unless others are given.
+
+    `earlier_runs` is a table of runs to learn from. With a `checkpoint` that `train` wrote, the whole budget goes to
+    sampling. A slow model runs on `workers` at once, or on a `scheduler`: a Dask address or client, or an executor.
+    For an SDE, `half_step` spends half the budget on a second estimate at half the step.
+    """
+    settings = RunSettings(
+        method=method, budget=budget, seed=seed, target_error=target_error, max_time=max_time, earlier_runs=earlier_runs
+    )
+    means = Means(out=_path(out), device=device, workers=workers, scheduler=scheduler, progress=progress)
+    return questions.find_probability(_checked(problem), settings, means, read=_path(checkpoint), half_step=half_step)
+
+
+def train(
+    problem: Problem,
+    method: MethodLike = "inverse-map",
+    *,
+    checkpoint: PathLike,
+    budget: int | None = None,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    device: Device = None,
+    progress: bool = False,
+) -> Result:
+    """Do what `estimate` does with inverse-map, and write the trained map to `checkpoint` on the way."""
+    settings, means = RunSettings(method=method, budget=budget, seed=seed), Means(out=_path(out), device=device, progress=progress)
+    return questions.find_probability(_checked(problem), settings, means, write=Path(checkpoint))
+
+
+def ask(
+    problem: Problem,
+    method: MethodLike = None,
+    *,
+    out: PathLike,
+    budget: int | None = None,
+    seed: int | None = None,
+    target_error: float | None = None,
+    earlier_runs: Any = None,
+) -> dict[str, np.ndarray] | Answer:
+    """The next runs to make of an `external` model, or the result once there are none.
+
+    The runs are a dict of `run`, their numbers, and each input's values, batch first. They are also in out/ask.csv.
+    """
+    settings = RunSettings(
+        method=method, budget=budget, seed=seed, target_error=target_error, earlier_runs=earlier_runs
+    )
+    return questions.ask_for_runs(_checked(problem), settings, Means(out=Path(out)))
+
+
+def tell(problem: Problem, table: Any, *, out: PathLike, sheet: str | None = None, decimal: str | None = None) -> int:
+    """Store the outputs of runs that `ask` gave, and return how many are still outstanding.
+
+    `table` is a CSV or xlsx file, or columns by name: `run`, and the outputs. NaN marks a run that crashed.
+    """
+    if isinstance(table, str | Path):
+        table = TableFile(file=table, sheet=sheet, decimal=decimal)
+    return store_told(_checked(problem), table, Path(out)).outstanding
+
+
+def _checked(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, but found a {type(problem).__name__}. mlis.load reads a file.")
+    return problem
+
+
+def _path(name: PathLike | None) -> Path | None:
+    return None if name is None else Path(name)

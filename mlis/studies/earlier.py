@@ -1,0 +1,77 @@
+"""Runs that the user already has, as training data."""
+
+import dataclasses
+import hashlib
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from mlis.errors import InputError
+from mlis.journal.export import as_columns, column_names
+from mlis.journal.journal import Journal
+from mlis.journal.outputs import packed
+from mlis.models.model import Outputs
+from mlis.problem.problem import Problem
+from mlis.result import Answer
+from mlis.runs.evaluator import Evaluator
+from mlis.studies.tables import Columns
+
+AnswerT = TypeVar("AnswerT", bound=Answer)
+
+_FARTHEST = 38
+_ROUNDING = 1e-6
+
+
+def add_earlier_runs(journal: Journal, problem: Problem, table: Any) -> str | None:
+    """A table takes the place of any before it. Gives the digest of the one that is in force."""
+    if table is not None:
+        points, outputs = _read(problem, table)
+        arrays = {"points": points} | packed(outputs, None)
+        digest = hashlib.sha256(b"".join(array.astype(np.float32).tobytes() for array in arrays.values())).hexdigest()
+        if not journal.tables or journal.tables[-1]["digest"] != digest:
+            journal.note("table", arrays, digest=digest, runs=len(points))
+    return journal.tables[-1]["digest"] if journal.tables else None
+
+
+def with_earlier_runs(answer: AnswerT, journal: Journal | None, evaluator: Evaluator) -> AnswerT:
+    if journal is None or not journal.tables:
+        return answer
+    if "known" not in vars(evaluator):
+        unused = "The earlier runs were not used: only a surrogate learns from runs that it did not choose."
+        return dataclasses.replace(answer, warnings=[*answer.warnings, unused])
+    reused = answer.model_runs.get("reused", 0) + journal.tables[-1]["runs"]
+    return dataclasses.replace(answer, model_runs=answer.model_runs | {"reused": reused})
+
+
+def _read(problem: Problem, table: Any) -> tuple[np.ndarray, Outputs]:
+    if problem.race is not None:
+        raise InputError("a process's runs depend on their noise, which a table does not hold.")
+    inputs, known = problem.inputs, problem.model.shapes or {}
+    shapes = inputs.shapes | {name: known.get(name, ()) for name in problem.event.wanted}
+    medians = inputs.from_standard(torch.zeros(1, inputs.dimension, dtype=torch.float64))
+    fixed = [name for name, law in inputs.laws.items() if not law.varies.any()]
+    names = {name: column_names(name, shape) for name, shape in shapes.items() if name not in fixed}
+    columns = Columns(table, [column for some in names.values() for column in some])
+    values = {
+        name: torch.tensor(np.column_stack([columns.values[column] for column in some])).reshape(-1, *shapes[name])
+        for name, some in names.items()
+    }
+    given = {name: medians[name].expand(len(columns.rows), *shapes[name]) for name in fixed}
+    given = {name: given[name] if name in fixed else values[name] for name in inputs.laws}
+    for name, column in as_columns(given).items():
+        if np.isnan(column).any():
+            raise columns.refusal(int(np.isnan(column).argmax()), f"the input '{name}' has no value.")
+    # A value at the very end of a bounded law is infinitely far out in standard space, and stands a little inside.
+    points = inputs.to_standard(given)
+    points = torch.where(points.isinf(), 6 * points.sign(), points).nan_to_num().clamp(-_FARTHEST, _FARTHEST)
+    _check_round_trip(problem, columns, as_columns(given), points)
+    return points.numpy(), Outputs({name: values[name] for name in problem.event.wanted})
+
+
+def _check_round_trip(problem: Problem, columns: Columns, given: dict[str, np.ndarray], points: torch.Tensor) -> None:
+    again, usual = as_columns(problem.inputs.from_standard(points)), as_columns(problem.sample(100, seed=0))
+    for name, column in given.items():
+        if (off := ~(np.abs(again[name] - column) <= 1e-3 * usual[name].std() + _ROUNDING * np.abs(column))).any():
+            row = int(off.argmax())
+            raise columns.refusal(row, f"{name} = {column[row]:g} is a value that the law of this input rules out.")

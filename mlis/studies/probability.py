@@ -1,0 +1,61 @@
+"""The task of estimating an event's probability."""
+
+import hashlib
+from pathlib import Path
+
+from mlis.errors import InputError, at
+from mlis.estimation.estimate import Estimate
+from mlis.methods.auto import Auto
+from mlis.methods.importance import Importance
+from mlis.methods.inverse_map.method import InverseMap
+from mlis.methods.method import Method
+from mlis.methods.monte_carlo import MonteCarlo
+from mlis.methods.outcome import conclude
+from mlis.methods.registry import read_method, written
+from mlis.problem.problem import Problem
+from mlis.result import Result
+from mlis.runs.evaluator import Evaluator
+from mlis.studies.settings import DEFAULT_BUDGET
+from mlis.studies.task import Work
+
+
+class Probability:
+    """It can `read` a checkpoint in place of training, or `write` one on the way."""
+
+    default_budget = DEFAULT_BUDGET
+
+    def __init__(self, problem: Problem, method: object, read: Path | None = None, write: Path | None = None) -> None:
+        if not problem.has_event:
+            raise InputError("the key 'event' is missing. Without one, mlis can only find an output's density.")
+        self.problem, self._write = problem, write
+        with at("method"):
+            self.method = read_method("auto" if method is None else method)
+            self._trainable = _trainable(self.method, problem) if read or write else None
+        self.method = self._trainable or self.method
+        self._from_checkpoint = self._trainable.from_checkpoint(read, problem) if self._trainable and read else None
+        self.recipe = {"task": "estimate", "method": written(self.method)} | (
+            {"checkpoint": hashlib.sha256(read.read_bytes()).hexdigest()} if read else {}
+        )
+        self.adapts = not read and not isinstance(self.method, MonteCarlo | Importance)
+        """Whether a new start with more runs could give a better proposal."""
+        self.reuses_runs = isinstance(self.method, Auto) and problem.race is None
+
+    def work(self, budget: int) -> Work:
+        if self._from_checkpoint is not None:
+            return self._from_checkpoint
+        with at("method"):
+            method = self.method.for_problem(self.problem, budget)
+        return self._trainable.to_checkpoint(self._write) if self._trainable and self._write else method.run
+
+    def answer(self, found: Estimate, evaluator: Evaluator, seed: int, seconds: float) -> Result:
+        return conclude(found, evaluator, self.method.name, seed, seconds)
+
+
+def _trainable(method: Method, problem: Problem) -> InverseMap:
+    if problem.race is not None:
+        raise InputError("checkpoints hold the inverse map of an ODE, and this model is a process.")
+    if isinstance(method, Auto):
+        return InverseMap()
+    if not isinstance(method, InverseMap) or not method.network:
+        raise InputError("checkpoints hold the network of inverse-map, and this method has none.")
+    return method

@@ -1,0 +1,65 @@
+"""A user's table of runs: a file as they saved it, or columns in Python."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import StrictInt, StrictStr
+
+from mlis.errors import InputError, choices
+from mlis.inputs.table import read_table
+from mlis.settings import Settings
+
+
+class TableFile(Settings):
+    file: StrictStr | Path
+    sheet: StrictStr | StrictInt | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @classmethod
+    def named(cls, content: object, folder: Path) -> Self:
+        """From a problem file, which gives the file's name alone or with the other keys."""
+        found = cls.read({"file": content} if isinstance(content, str) else content)
+        return found.model_copy(update={"file": folder / found.file})
+
+
+class Columns:
+    """Numbers by column name, in which NaN stands for an empty cell."""
+
+    def __init__(self, table: Any, names: Sequence[str]) -> None:
+        if isinstance(table, str | Path):
+            table = TableFile(file=table)
+        if isinstance(table, TableFile):
+            sheet = None if table.sheet is None else str(table.sheet)
+            found = read_table(Path(table.file), names, sheet=sheet, decimal=table.decimal)
+            self.name, self.rows, self.values = str(table.file), found.rows, found.columns
+        else:
+            self.name, self.values = "the table", _given(table, names)
+            self.rows = list(range(1, len(self.values[names[0]]) + 1))
+        if not self.rows:
+            raise InputError("it has no rows of runs.", source=self.name)
+
+    def refusal(self, index: int, cause: str) -> InputError:
+        return InputError(f"{cause} Nothing of this table was stored.", source=f"{self.name}, row {self.rows[index]}")
+
+
+def _given(table: Mapping[str, Any], names: Sequence[str]) -> dict[str, np.ndarray]:
+    if not hasattr(table, "keys"):
+        raise InputError(f"expected a file's name or columns by name, but found a {type(table).__name__}.")
+    columns, known = {}, list(table.keys())
+    for name in names:
+        vector, _, place = name.partition("[")
+        if name not in known and vector not in known:
+            raise InputError(f"the table has no column '{name}'. {choices(name, map(str, known))}")
+        try:
+            value = table[name if name in known else vector]
+            column = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
+            columns[name] = column if name in known else column[:, *map(int, place.rstrip("]").split(","))]
+        except (TypeError, ValueError, IndexError):
+            columns[name] = np.empty(())
+        if columns[name].ndim != 1:
+            raise InputError(f"the column '{name}' must hold one number for each run.")
+    if len({len(column) for column in columns.values()}) > 1:
+        raise InputError(f"the columns differ in length: {', '.join(f'{k} has {len(v)}' for k, v in columns.items())}.")
+    return columns

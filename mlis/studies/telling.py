@@ -1,0 +1,120 @@
+"""Storing the outputs of runs that the user made by hand."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mlis.errors import InputError
+from mlis.journal import opening
+from mlis.journal.export import as_columns
+from mlis.journal.journal import Journal, Step
+from mlis.journal.outputs import RUNS, finished_runs, packed
+from mlis.journal.store import FILE_NAME
+from mlis.models.external import RUN_COLUMN, ExternalModel
+from mlis.models.model import Outputs
+from mlis.problem.problem import Problem
+from mlis.studies.tables import Columns
+
+_SAME = 1e-12
+"""A spreadsheet keeps 15 digits."""
+_FAULT = "the table had no value for it"
+
+
+@dataclass(frozen=True)
+class Told:
+    new: int
+    crashed: int
+    """Of the new ones."""
+    repeated: int
+    outstanding: int
+
+
+def require_external(problem: Problem) -> None:
+    if not isinstance(problem.model, ExternalModel):
+        cause = "ask and tell are for a model that you run yourself, as in {external: [stress, sag]}."
+        raise InputError(f"{cause} mlis can run this one.", ("model",))
+
+
+def store_told(problem: Problem, table: Any, out: Path) -> Told:
+    """All of the table is stored, or none of it."""
+    require_external(problem)
+    if not (out / FILE_NAME).is_file():
+        raise InputError("no runs were asked for in this folder. Start with `mlis ask`.", source=str(out))
+    names = list(problem.event.wanted)
+    columns = Columns(table, [RUN_COLUMN, *names])
+    told = np.column_stack([columns.values[name] for name in names] or [np.empty((len(columns.rows), 0))])
+    with opening.writing(out, problem) as journal:
+        stored, asked = _stored(journal, names), _asked(journal)
+        fresh: dict[int, int] = {}
+        for index, number in enumerate(_numbers(columns, asked)):
+            earlier = told[fresh[number]] if number in fresh else stored.get(number)
+            if earlier is None:
+                if not any(asked[number] is step for step in journal.segments[-1].steps):
+                    advice = "List it under earlier_runs to use it."
+                    raise columns.refusal(index, f"run {number} was withdrawn when the settings changed. {advice}")
+                fresh[number] = index
+            elif not np.allclose(told[index], earlier, _SAME, 0, equal_nan=True):
+                where = f"in row {columns.rows[fresh[number]]}" if number in fresh else "before"
+                cause = f"run {number} has {_shown(names, told[index])}, but {where} it had {_shown(names, earlier)}."
+                raise columns.refusal(index, cause)
+        _check_inputs(problem, journal, table, columns)
+        crashed = sum(_store(journal, asked[n], n, names, told[index]) for n, index in sorted(fresh.items()))
+        journal.commit()
+        waiting = [step for step in journal.segments[-1].steps if step.record["key"] == RUNS]
+        outstanding = sum(step.record["shape"][0] - len(step.answers) for step in waiting)
+    return Told(len(fresh), crashed, len(columns.rows) - len(fresh), outstanding)
+
+
+def _asked(journal: Journal) -> dict[int, Step]:
+    return {step.record["first"] + row: step for step in journal.steps(RUNS) for row in range(step.record["shape"][0])}
+
+
+def _stored(journal: Journal, names: list[str]) -> dict[int, np.ndarray]:
+    stored = {}
+    for step in journal.steps(RUNS):
+        if found := finished_runs(journal, step, torch.device("cpu")):
+            values = np.array([found[2].values[name].numpy() for name in names]).reshape(len(names), len(found[0])).T
+            stored |= dict(zip(found[0].tolist(), values, strict=True))
+    return stored
+
+
+def _numbers(columns: Columns, asked: dict[int, Step]) -> list[int]:
+    for index, number in enumerate(columns.values[RUN_COLUMN]):
+        if np.isnan(number):
+            raise columns.refusal(index, f"the column '{RUN_COLUMN}' is empty here.")
+        if number not in asked:
+            raise columns.refusal(index, f"unknown run {number:.15g}: runs 1 to {len(asked)} were asked for.")
+    return [int(number) for number in columns.values[RUN_COLUMN]]
+
+
+def _check_inputs(problem: Problem, journal: Journal, table: Any, columns: Columns) -> None:
+    """If the table still has the inputs, they show whether it belongs to this study. They may have been rounded."""
+    points = np.concatenate([journal.store.arrays(step.record)["request"] for step in journal.steps(RUNS)])
+    rows = columns.values[RUN_COLUMN].astype(int) - 1
+    expected = as_columns(problem.inputs.from_standard(torch.from_numpy(points[rows])))
+    found = None
+    with suppress(InputError):
+        found = Columns(table, [RUN_COLUMN, *expected])
+    for name, column in expected.items() if found and found.rows == columns.rows else ():
+        given = found.values[name] if found else column
+        rounding = np.array([10.0 ** -len(np.format_float_positional(v, trim="-").partition(".")[2]) for v in given])
+        if (off := np.abs(given - column) > rounding + 0.05 * np.abs(column)).any():
+            index = int(off.argmax())
+            cause = f"run {rows[index] + 1} was asked for at {name} = {column[index]:.6g}, not {given[index]:.6g}."
+            raise columns.refusal(index, f"{cause} Is the table from another study, or was one column sorted alone?")
+
+
+def _store(journal: Journal, step: Step, number: int, names: list[str], values: np.ndarray) -> bool:
+    crashed = bool(np.isnan(values).any())
+    outputs = Outputs({name: torch.tensor([value], dtype=torch.float64) for name, value in zip(names, values, strict=True)})
+    arrays, counts = packed(outputs, np.array([number - step.record["first"]])), {"total": 1, "crashed": int(crashed)}
+    journal.answer(step, arrays, counts, fault=_FAULT if crashed else None, seconds=0.0)
+    return crashed
+
+
+def _shown(names: list[str], values: np.ndarray) -> str:
+    return ", ".join(f"no {name}" if np.isnan(v) else f"{name} = {v:.15g}" for name, v in zip(names, values, strict=True))
