@@ -4,8 +4,9 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -28,12 +29,12 @@ Question = Callable[[Problem, RunSettings, Means], Any]
 
 
 def estimate(*, checkpoint: Path | None, half_step: bool, **options: Any) -> Answer:
-    return _run(lambda *given: questions.find_probability(*given, read=checkpoint, half_step=half_step), **options)
+    return _run(partial(questions.find_probability, read=checkpoint, half_step=half_step), **options)
 
 
 def train(*, checkpoint: Path | None, **options: Any) -> Answer:
     path = checkpoint or Path("checkpoints") / f"{Path(options['config']).stem}.pt"
-    result = _run(lambda *given: questions.find_probability(*given, write=path), **options)
+    result = _run(partial(questions.find_probability, write=path), **options)
     click.echo(f"Checkpoint: {path}", err=True)
     return result
 
@@ -41,10 +42,12 @@ def train(*, checkpoint: Path | None, **options: Any) -> Answer:
 def ask(**options: Any) -> Answer | dict[str, Any]:
     """The result, or else how many runs are wanted and where they are listed."""
     found = _run(questions.ask_for_runs, **options)
-    return found if isinstance(found, Answer) else {"runs": len(found["run"]), "file": options["out"] / asking.FILE_NAME}
+    return (
+        found if isinstance(found, Answer) else {"runs": len(found["run"]), "file": options["out"] / asking.FILE_NAME}
+    )
 
 
-def tell(*, file: Path, out: Path, sheet: str | None, decimal: str | None, **source: Any) -> str:
+def tell(*, file: Path, out: Path, sheet: str | None, decimal: Literal[".", ","] | None, **source: Any) -> str:
     with opened(**source) as (problem, _, _):
         told = store_told(problem, TableFile(file=file, sheet=sheet, decimal=decimal), out)
     crashed = f", of which {told.crashed:,} had no value and count as crashed" if told.crashed else ""

@@ -60,7 +60,7 @@ def build(content: Mapping[str, Any], folder: Path) -> tuple[Problem, RunSetting
 def load(source: str | Path | Mapping[str, Any]) -> Problem:
     """The problem of a file, of a shipped example, or of the same content as a dict.
 
-    The file's `method`, `budget`, `seed` and other settings of a run are checked but not kept: pass your own to `estimate`.
+    The file's settings of a run, such as `method` and `budget`, are checked but not kept: pass your own.
     """
     if isinstance(source, Mapping):
         return build(source, Path())[0]

@@ -41,7 +41,10 @@ def _mean(readings: list[Reading], shares: np.ndarray, largest: int) -> Reading:
     logs = np.array([reading.log_probability for reading in readings])
     centre = float(log_sum(logs + np.log(shares)))
     spreads = np.array([(reading.relative_error or 0, _half_width(reading)) for reading in readings])
-    own, scaled = np.exp(logs - centre)[:, None] * spreads, np.sqrt(shares[largest] / shares)[:, None] * spreads[largest]
+    own, scaled = (
+        np.exp(logs - centre)[:, None] * spreads,
+        np.sqrt(shares[largest] / shares)[:, None] * spreads[largest],
+    )
     error, half = np.linalg.norm(shares[:, None] * np.maximum(own, scaled), axis=0)
     return Reading(centre, math.exp(centre - half), math.exp(min(centre + half, 0)), float(error))
 

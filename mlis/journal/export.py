@@ -22,7 +22,7 @@ def column_names(name: str, shape: Sequence[int]) -> list[str]:
 
 
 def as_columns(values: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, value in values.items():
         entries = value.detach().cpu().numpy().reshape(len(value), -1).T
         columns |= dict(zip(column_names(name, value.shape[1:]), entries, strict=True))

@@ -21,7 +21,9 @@ def identity(problem: Problem) -> dict[str, Any]:
 
 def refuse_changed(stored: dict[str, Any], problem: Problem, source: str) -> None:
     if (change := _difference(stored, identity(problem))) is not None:
-        cause = f"it holds the runs of another problem: {change}. It was left as it is. Undo that, or use another folder."
+        cause = (
+            f"it holds the runs of another problem: {change}. It was left as it is. Undo that, or use another folder."
+        )
         raise InputError(cause, source=source)
 
 

@@ -110,7 +110,9 @@ class Store:
             if application != _APPLICATION:
                 raise self._damaged("it is not a journal of mlis")
             if version > FORMAT:
-                cause = f"this journal has the newer format {version}, and this mlis reads up to {FORMAT}. Upgrade mlis."
+                cause = (
+                    f"this journal has the newer format {version}, and this mlis reads up to {FORMAT}. Upgrade mlis."
+                )
                 raise InputError(cause, source=str(self._path))
             if self._pragma("quick_check") != "ok":
                 raise self._damaged("its pages do not fit together")

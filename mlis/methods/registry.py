@@ -68,7 +68,7 @@ def read_method(content: object) -> Method:
 
 
 def written(method: Method) -> dict[str, Any]:
-    """What `read_method` reads it back from, ready for JSON. Defaults are left out, so a new setting changes nothing."""
+    """As `read_method` takes it, ready for JSON. Defaults are left out, so that a new setting changes nothing."""
     fields = type(method).model_fields
     settings = {name: value for name, value in method if value != fields[name].default}
     return {"name": method.name} | json.loads(json.dumps(settings, default=lambda law: law.to_dict()))

@@ -33,7 +33,9 @@ _SHOWN_TIMES = 101
 class Evaluator:
     """Runs the model at points (batch, dimension) of standard normal space."""
 
-    def __init__(self, problem: Problem, budget: int, device: torch.device, monitor: Monitor, source: Source | None = None) -> None:
+    def __init__(
+        self, problem: Problem, budget: int, device: torch.device, monitor: Monitor, source: Source | None = None
+    ) -> None:
         self.problem = problem
         self.budget = budget
         self.device = device

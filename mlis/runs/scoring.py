@@ -53,4 +53,3 @@ class Scorer:
         if len(outputs.times) > 1:
             return path, path.argmax(1).to(path.dtype) / (points - 1)
         return path, next(iter(outputs.times.values())).nan_to_num() / (self._problem.model.horizon or 1)
-

@@ -115,7 +115,9 @@ class Source:
         self.seconds += sum(answer["seconds"] for answer in step.answers if answer["stored"])
         return list(stored_pieces(journal, step, next(iter(values.values())).device))
 
-    def _run(self, values: dict[str, Tensor], rows: np.ndarray, first: int, points: int) -> Generator[Piece, None, None]:
+    def _run(
+        self, values: dict[str, Tensor], rows: np.ndarray, first: int, points: int
+    ) -> Generator[Piece, None, None]:
         if self.by_hand:
             raise Waiting(first + rows, {name: value[rows] for name, value in values.items()})
         self._check_time()

@@ -1,6 +1,5 @@
 """The library's functions."""
 
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ def estimate(
     budget: int | None = None,
     seed: int | None = None,
     target_error: float | None = None,
-    max_time: float | str | timedelta | None = None,
+    max_time: Any = None,
     earlier_runs: Any = None,
     checkpoint: PathLike | None = None,
     out: PathLike | None = None,
@@ -41,8 +40,8 @@ def estimate(
     """Estimate the probability of the problem's event in at most `budget` model runs.
 
     The defaults are the method `auto`, 2,000 runs, and a fresh seed that the result records. A `target_error`
-    (relative) or a `max_time` ends the run earlier. Nothing is written unless `out` names a folder; a study that is
-    there already is resumed, with its own method, budget and seed unless others are given.
+    (relative) or a `max_time` (seconds, or as "8h") ends the run earlier. Nothing is written unless `out` names a
+    folder; a study that is there already is resumed, with its own method, budget and seed unless others are given.
 
     `earlier_runs` is a table of runs to learn from. With a `checkpoint` that `train` wrote, the whole budget goes to
     sampling. A slow model runs on `workers` at once, or on a `scheduler`: a Dask address or client, or an executor.
@@ -67,7 +66,10 @@ def train(
     progress: bool = False,
 ) -> Result:
     """Do what `estimate` does with inverse-map, and write the trained map to `checkpoint` on the way."""
-    settings, means = RunSettings(method=method, budget=budget, seed=seed), Means(out=_path(out), device=device, progress=progress)
+    settings, means = (
+        RunSettings(method=method, budget=budget, seed=seed),
+        Means(out=_path(out), device=device, progress=progress),
+    )
     return questions.find_probability(_checked(problem), settings, means, write=Path(checkpoint))
 
 
@@ -97,7 +99,7 @@ def tell(problem: Problem, table: Any, *, out: PathLike, sheet: str | None = Non
     `table` is a CSV or xlsx file, or columns by name: `run`, and the outputs. NaN marks a run that crashed.
     """
     if isinstance(table, str | Path):
-        table = TableFile(file=table, sheet=sheet, decimal=decimal)
+        table = TableFile.read({"file": table, "sheet": sheet, "decimal": decimal})
     return store_told(_checked(problem), table, Path(out)).outstanding
 
 

@@ -74,7 +74,9 @@ class Course:
                 self._run(leg, is_new=False)
             journal.expect_end()
         except Diverged:
-            _log.warning("The method does not repeat its earlier choices, so it starts again. The %d runs count.", spent)
+            _log.warning(
+                "The method does not repeat its earlier choices, so it starts again. The %d runs count.", spent
+            )
             self.found, self._legs = None, []
 
     def _standing(self) -> Standing:
@@ -83,7 +85,13 @@ class Course:
 
     def _run(self, leg: Leg, is_new: bool) -> None:
         journal, opens = self._journal, leg.kind in ("probe", "fresh")
-        work = MonteCarlo().run if leg.kind == "probe" else None if leg.kind == "more" else self._planner.task.work(leg.runs)
+        work = (
+            MonteCarlo().run
+            if leg.kind == "probe"
+            else None
+            if leg.kind == "more"
+            else self._planner.task.work(leg.runs)
+        )
         if journal is not None and is_new:
             if opens:
                 journal.note("segment", recipe=self._recipe)
@@ -127,7 +135,9 @@ class Course:
         is_timed, is_short = self._deadline < math.inf, self._legs[-1].until < planner.budget
         warnings, doubts = [], []
         if self._is_probing:
-            doubts.append("Time ran out before the method gave an answer, so this is from a few plain draws. Raise max_time.")
+            doubts.append(
+                "Time ran out before the method gave an answer, so this is from a few plain draws. Raise max_time."
+            )
         elif isinstance(found, Estimate) and (planner.is_met(found) or (found.approximate and not found.doubts)):
             pass
         elif planner.target is not None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from pathlib import Path
+from typing import Any
 
 from mlis.errors import InputError, at
 from mlis.estimation.estimate import Estimate
@@ -33,7 +34,7 @@ class Probability:
             self._trainable = _trainable(self.method, problem) if read or write else None
         self.method = self._trainable or self.method
         self._from_checkpoint = self._trainable.from_checkpoint(read, problem) if self._trainable and read else None
-        self.recipe = {"task": "estimate", "method": written(self.method)} | (
+        self.recipe: dict[str, Any] = {"task": "estimate", "method": written(self.method)} | (
             {"checkpoint": hashlib.sha256(read.read_bytes()).hexdigest()} if read else {}
         )
         self.adapts = not read and not isinstance(self.method, MonteCarlo | Importance)

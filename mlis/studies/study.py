@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from mlis.errors import InputError, RunError, at
+from mlis.errors import RunError, at
 from mlis.journal import opening
 from mlis.journal.journal import Journal
 from mlis.journal.store import Store
@@ -64,7 +64,10 @@ def run_study(
 
         crew = stack.enter_context(open_crew(problem, means.workers, means.scheduler, means.out))
         stack.enter_context(_threads(means.workers if crew is None else None))
-        monitor, source = stack.enter_context(Monitor(budget, means.out, means.progress)), Source(problem, journal, crew)
+        monitor, source = (
+            stack.enter_context(Monitor(budget, means.out, means.progress)),
+            Source(problem, journal, crew),
+        )
         planner = Planner(task, budget, settings.target_error, (means.workers or 1) if crew else 1)
         deadline = started + (settings.max_time or math.inf)
         course = Course(

@@ -55,7 +55,8 @@ def _given(table: Mapping[str, Any], names: Sequence[str]) -> dict[str, np.ndarr
         try:
             value = table[name if name in known else vector]
             column = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
-            columns[name] = column if name in known else column[:, *map(int, place.rstrip("]").split(","))]
+            entry = () if name in known else tuple(map(int, place.rstrip("]").split(",")))
+            columns[name] = np.moveaxis(column, 0, -1)[entry]
         except (TypeError, ValueError, IndexError):
             columns[name] = np.empty(())
         if columns[name].ndim != 1:

@@ -74,7 +74,7 @@ def _asked(journal: Journal) -> dict[int, Step]:
 
 
 def _stored(journal: Journal, names: list[str]) -> dict[int, np.ndarray]:
-    stored = {}
+    stored: dict[int, np.ndarray] = {}
     for step in journal.steps(RUNS):
         if found := finished_runs(journal, step, torch.device("cpu")):
             values = np.array([found[2].values[name].numpy() for name in names]).reshape(len(names), len(found[0])).T
@@ -110,11 +110,15 @@ def _check_inputs(problem: Problem, journal: Journal, table: Any, columns: Colum
 
 def _store(journal: Journal, step: Step, number: int, names: list[str], values: np.ndarray) -> bool:
     crashed = bool(np.isnan(values).any())
-    outputs = Outputs({name: torch.tensor([value], dtype=torch.float64) for name, value in zip(names, values, strict=True)})
+    outputs = Outputs(
+        {name: torch.tensor([value], dtype=torch.float64) for name, value in zip(names, values, strict=True)}
+    )
     arrays, counts = packed(outputs, np.array([number - step.record["first"]])), {"total": 1, "crashed": int(crashed)}
     journal.answer(step, arrays, counts, fault=_FAULT if crashed else None, seconds=0.0)
     return crashed
 
 
 def _shown(names: list[str], values: np.ndarray) -> str:
-    return ", ".join(f"no {name}" if np.isnan(v) else f"{name} = {v:.15g}" for name, v in zip(names, values, strict=True))
+    return ", ".join(
+        f"no {name}" if np.isnan(v) else f"{name} = {v:.15g}" for name, v in zip(names, values, strict=True)
+    )

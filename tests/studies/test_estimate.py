@@ -54,7 +54,7 @@ def test_the_folder_holds_the_result_and_the_training_curves(tmp_path):
 
 def test_a_second_run_in_a_folder_keeps_the_first_result(tmp_path):
     for seed in (1, 2):
-        mlis.estimate(mlis.load("axial_beam"), "monte-carlo", seed=seed, out=tmp_path)
+        mlis.estimate(mlis.load("axial_beam"), "monte-carlo", budget=1000 * seed, seed=seed, out=tmp_path)
     assert [json.loads((tmp_path / name).read_text())["seed"] for name in ("result.1.json", "result.json")] == [1, 2]
 
 
