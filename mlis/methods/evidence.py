@@ -1,6 +1,7 @@
 """Gathering what a run's report shows beyond its result. The model is not run."""
 
 import contextlib
+import functools
 import math
 import platform
 import re
@@ -27,7 +28,7 @@ _ORDINARY_ENTRIES = 200_000
 def gathered(evaluator: Evaluator, failures: dict[str, np.ndarray] | None, recipe: dict[str, Any]) -> Details:
     problem = evaluator.problem
     return Details(
-        recipe=recipe | {"versions": _versions(), "device": str(evaluator.device)},
+        recipe=recipe | {"versions": dict(_versions()), "device": str(evaluator.device)},
         limit=_limit(problem),
         horizon=problem.model.horizon,
         states=_state_names(problem.model) if isinstance(problem.model, ProcessModel) else [],
@@ -38,6 +39,7 @@ def gathered(evaluator: Evaluator, failures: dict[str, np.ndarray] | None, recip
     )
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     versions = {"mlis": __version__, "Python": platform.python_version()}
     for name in _LIBRARIES:

@@ -38,11 +38,11 @@ def page_style() -> Iterator[None]:
 
 def as_address(chart: Chart) -> str:
     """A `data:` address of the plot in SVG. Call it inside `page_style`."""
-    figure = Figure(SIZE)
+    figure = Figure((SIZE[0], chart.height))
     axes = figure.add_axes((0, 0, 1, 1))
     chart.onto(axes)
     # A layout engine would draw everything twice, so the margins are reckoned from the labels.
-    (width, height), left = SIZE, _left_margin(axes)
+    (width, height), left = figure.get_size_inches(), _left_margin(axes)
     axes.set_position((left / width, _BOTTOM / height, 1 - (left + _RIGHT) / width, 1 - (_BOTTOM + _TOP) / height))
     axes.xaxis.set_label_coords(
         0.5, 0.22 / height, transform=blended_transform_factory(axes.transAxes, figure.transFigure)

@@ -43,6 +43,8 @@ def digits_apart(low: float | None, high: float | None, least: int = 3) -> int:
 def percent(share: float | None) -> str:
     if share is None:
         return "unknown"
+    if 0.999 < share < 1 - 1e-9:
+        return "over 99.9%"
     return "under 0.01%" if 0 < share < 1e-4 else f"{number(100 * share, 2 if share < 0.99 else 3)}%"
 
 

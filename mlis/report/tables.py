@@ -11,7 +11,10 @@ from mlis.report.details import Details
 from mlis.report.numbers import chance, digits_apart, number, percent, shown
 from mlis.report.tail import tail_levels
 
+_DENSITY = ("grid", "pdf", "lower", "upper", "exceedance")
+_BELOW = (1e-6, 1e-4, 1e-2)
 _CURVE_ROWS = 7
+_SHOWN_ENTRIES = 4
 _SHOWN_INPUTS = 12
 _SHOWN_MODES = 8
 _INPUTS_OF_A_MODE = 4
@@ -28,12 +31,16 @@ _RUNS = {
 _MEANINGS = {
     "chosen": "What auto chose to do.",
     "failures": "Failures among the samples that make the estimate.",
-    "effective_failures": "How many failures of equal weight they are worth. More is better.",
-    "largest_weight_share": "The part of the estimate that rests on one sample. Less is better.",
+    "effective_failures": "Their worth in failures of equal weight. More is better.",
+    "largest_weight_share": "The part of the estimate that rests on one sample.",
     "pareto_k": "How heavy the weights' tail is. Above 0.7, a few samples may come to rule the estimate.",
     "distinct_ancestors": "First-generation particles from which the failures descend.",
-    "effective_ancestors": "How many ancestors of equal weight they are worth. More is better.",
+    "effective_ancestors": "Their worth in ancestors of equal weight. More is better.",
     "acceptance": "The share of Markov moves that were taken, by stage.",
+    "surrogate_misses": "Final runs that the surrogate misjudged. The estimate is corrected for them.",
+    "observed_range": "The lowest and the highest output of any run.",
+    "resolved_share": "The part of the probability over which the band is within a factor of 2.",
+    "largest_surprise": "How far the oddest run lies from what the others predict, in deviations.",
     "betas": "Each design point's distance from the origin of standard normal space.",
     "undecided_share": "The share of paths that reached neither set by the horizon.",
 }
@@ -48,20 +55,30 @@ class Table(NamedTuple):
 
 
 def tables(data: dict[str, Any], details: Details) -> list[Table]:
-    found = [_tail(data), _curve(data), _design_point(data), _modes(data)]
+    found = [_tail(data), _curve(data), _design_point(data, details), _modes(data, details)]
     found += [_diagnostics(data), _runs(data), *_recipe(data, details)]
     return [table for table in found if table.rows]
 
 
-def by_importance(data: dict[str, Any]) -> list[str]:
+def _by_importance(data: dict[str, Any]) -> list[str]:
     shares = data.get("importance") or {}
     return sorted({**shares, **(data.get("design_point") or {})}, key=lambda name: -(shares.get(name) or 0))
 
 
 def _tail(data: dict[str, Any]) -> Table:
-    levels = tail_levels(data.get("grid", []), data.get("exceedance", []))
-    rows: list[tuple[str, ...]] = [(chance(share, digits=1), number(value)) for share, value in levels.items()]
-    return Table("exceedance", ("Probability", f"that {data.get('output')} is above"), rows)
+    if not data.get("grid"):
+        return Table("exceedance", (), [])
+    grid, pdf, lower, upper, shares = np.array([data[key] for key in _DENSITY], dtype=float)
+    below = {share: -value for share, value in tail_levels(-grid[::-1], 1 - shares[::-1]).items() if share in _BELOW}
+    levels = [("below", share, below[share]) for share in sorted(below)]
+    levels += [("above", share, value) for share, value in tail_levels(grid, shares).items()]
+    rows: list[tuple[str, ...]] = []
+    for side, share, value in levels:
+        middle, low, high = (np.interp(value, grid, curve) for curve in (pdf, lower, upper))
+        band = f"{number(low / middle, 2)} to {number(high / middle, 2)}" if middle > 0 else "unknown"
+        rows.append((f"{side} {number(value)}", f"1 in {1 / share:,.0f}", band))
+    note = "The last column is the density's band at that value, over the density. Trust a row as far as it is near 1."
+    return Table("exceedance", (data["output"], "Probability", "Band"), rows, note)
 
 
 def _curve(data: dict[str, Any]) -> Table:
@@ -83,24 +100,38 @@ def _curve(data: dict[str, Any]) -> Table:
     return Table("exceedance", ("Threshold", "Probability", "95% band"), rows)
 
 
-def _design_point(data: dict[str, Any]) -> Table:
-    names, shares, point = by_importance(data), data.get("importance") or {}, data.get("design_point") or {}
+def _design_point(data: dict[str, Any], details: Details) -> Table:
+    names, shares, point = _by_importance(data), data.get("importance") or {}, data.get("design_point") or {}
     rows: list[tuple[str, ...]] = [
-        (name, percent(shares.get(name)), shown(point.get(name))) for name in names[:_SHOWN_INPUTS]
+        (name, percent(shares.get(name)), _value(point, name, details)) for name in names[:_SHOWN_INPUTS]
     ]
     note = "The design point is the most likely way to fail, in the inputs' own units." if point else ""
     note += _left_out(len(names) - _SHOWN_INPUTS)
     return Table("importance", ("Input", "Importance", "Design point"), rows, note)
 
 
-def _modes(data: dict[str, Any]) -> Table:
-    modes, names = data.get("modes") or [], by_importance(data)[:_INPUTS_OF_A_MODE]
+def _modes(data: dict[str, Any], details: Details) -> Table:
+    modes, names = data.get("modes") or [], _by_importance(data)[:_INPUTS_OF_A_MODE]
     rows = [
-        (str(place), percent(mode["share"]), *(shown(mode["point"].get(name)) for name in names))
+        (str(place), percent(mode["share"]), *(_value(mode["point"], name, details) for name in names))
         for place, mode in enumerate(modes[:_SHOWN_MODES] if len(modes) > 1 else [], 1)
     ]
     note = f"There are {len(modes)} ways to fail. Each is given by its most likely point, and its share of the total."
     return Table("importance", ("Mode", "Share", *names), rows, note + _left_out(len(modes) - _SHOWN_MODES))
+
+
+def _value(point: dict[str, Any], name: str, details: Details) -> str:
+    """Of a long vector, the entries that stand out most."""
+    values = np.array(point.get(name), dtype=float).ravel()
+    if len(values) <= _SHOWN_ENTRIES:
+        return shown(point.get(name))
+    departures = values - np.median(values)
+    if name in details.ordinary:
+        ordinary = details.ordinary[name].reshape(-1, len(values))
+        departures = (values - ordinary.mean(0)) / np.where(np.ptp(ordinary, axis=0) > 0, ordinary.std(0), 1)
+    places = np.argsort(-np.abs(departures), kind="stable")[:_SHOWN_ENTRIES]
+    listed = ", ".join(f"[{k}] = {number(values[k], 3)}".replace(" ", "\N{NO-BREAK SPACE}") for k in places)
+    return f"{listed}, and {len(values) - _SHOWN_ENTRIES:,} more"
 
 
 def _diagnostics(data: dict[str, Any]) -> Table:

@@ -1,13 +1,12 @@
 """Reading values off an exceedance curve."""
 
-from collections.abc import Sequence
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 _PROBABILITIES = (0.5, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 
 
-def tail_levels(grid: Sequence[float], exceedance: Sequence[float]) -> dict[float, float]:
+def tail_levels(grid: ArrayLike, exceedance: ArrayLike) -> dict[float, float]:
     """The values that are exceeded with some round probabilities, as far as the curve reaches."""
     values, shares = np.array(grid, dtype=float)[::-1], np.array(exceedance, dtype=float)[::-1]
     usable = np.isfinite(values) & (shares > 0)

@@ -122,14 +122,15 @@ def _of_level(data: dict[str, Any], details: Details) -> Verdict:
 def _of_density(data: dict[str, Any]) -> Verdict:
     levels = tail_levels(data["grid"], data["exceedance"])
     answer, aside = "The density is drawn below", ""
-    if levels:
-        rarest = min(levels)
-        answer = f"1 in {1 / rarest:,.0f} is above {number(levels[rarest], 3)}"
-        aside = f"the median is {number(levels[0.5], 3)}" if 0.5 in levels and rarest != 0.5 else ""
+    if 0.5 in levels:
+        rare = min(share for share in levels if share >= 1e-3)
+        digits = digits_apart(levels[0.5], levels[rare])
+        answer = f"The median is {number(levels[0.5], digits)}"
+        aside = f"1 in {1 / rare:,.0f} is above {number(levels[rare], digits)}" if rare < 0.5 else ""
     tone, lead = "good", _no_objection(data)
     explanation = (
-        "The density is that of a surrogate, fitted to the model's runs. The band shows the surrogate's own doubt, "
-        "and is widest in the tails. It leaves out errors in the model and in the laws of its inputs."
+        "The density is that of a surrogate, fitted to the model's runs. The band shows how unsure the surrogate is, "
+        "at each value on its own. It leaves out errors in the model and in the laws of its inputs."
     )
     if data["status"] == "unreliable":
         answer, aside = "No reliable answer", ""

@@ -85,6 +85,11 @@ def test_a_thousand_inputs_make_a_small_page(full_result, page_of):
     assert len(page) < 300_000 and "988 more" in words(page)
 
 
+def test_a_design_point_shows_the_entries_of_a_vector_that_stand_out(make_result, page_of):
+    point = {"x": [0.0] * 70 + [-3.0] + [0.1] * 29}
+    assert "x 100% [70] = −3," in words(page_of(make_result(design_point=point, importance={"x": 1.0})))
+
+
 def test_a_level(page_of):
     curve = {"threshold": [17, 18, 19]} | {key: [1e-5, 1e-7, 1e-9] for key in ("probability", "lower", "upper")}
     level = {"output": "peak(x)", "probability": 1.31e-8, "curve": curve, **COMMON}
@@ -99,7 +104,8 @@ def test_a_density_gives_its_tail(page_of):
     pdf = list(np.exp(-grid))
     curves = {"pdf": pdf, "exceedance": pdf, "lower": [0.0] * 50, "upper": [2 * value for value in pdf]}
     page = page_of(DensityResult(output="y", grid=list(grid), **curves, **COMMON))
-    assert words(page).startswith(f"Distribution of y 1 in 10,000 is above {np.log(1e4):.2f} the median is 0.693")
+    assert words(page).startswith("Distribution of y The median is 0.693 1 in 1,000 is above 6.91")
+    assert f"above {np.log(1e4):.4g} 1 in 10,000 0 to 2" in words(page)
     assert headings(page)[:2] == ["Density", "Exceedance curve"]
 
 

@@ -59,13 +59,13 @@ def density(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         first, last = np.flatnonzero(pdf >= _BULK * np.nanmax(pdf))[[0, -1]]
         bulk = slice(max(first - 1, 0), last + 2)
         axes.plot(grid[bulk], pdf[bulk], color=BLUE, label="estimate")
-        axes.fill_between(grid[bulk], lower[bulk], upper[bulk], color=BLUE, label="band", **BAND)
+        axes.fill_between(grid[bulk], lower[bulk], upper[bulk], color=BLUE, label="95% band", **BAND)
         axes.set_ylim(0, 1.06 * min(np.nanmax([pdf, upper]), 2 * np.nanmax(pdf)))
         style.label(axes, data["output"], "density")
         style.legend(axes)
 
     def tails(axes: Axes) -> None:
-        _banded(axes, grid, pdf, (lower, upper), pdf[pdf > _DEPTH * np.nanmax(pdf)], "band")
+        _banded(axes, grid, pdf, (lower, upper), pdf[pdf > _DEPTH * np.nanmax(pdf)])
         style.label(axes, data["output"], "density")
         style.legend(axes)
 
@@ -91,7 +91,6 @@ def _banded(
     middle: np.ndarray,
     band: tuple[np.ndarray, np.ndarray] | None,
     shown: np.ndarray,
-    band_name: str = "95% band",
 ) -> style.Scale:
     """Draw a positive curve on an axis that spans the values `shown`. What falls to zero runs off the plot."""
     scale = style.scale_for(axes.yaxis, shown)
@@ -99,6 +98,6 @@ def _banded(
     axes.plot(across, np.maximum(scale(middle), 2 * low - high), color=BLUE, label="estimate")
     if band is not None:
         floor, ceiling = (np.clip(scale(end), 2 * low - high, 2 * high - low) for end in band)
-        axes.fill_between(across, floor, ceiling, color=BLUE, label=band_name, **BAND)
+        axes.fill_between(across, floor, ceiling, color=BLUE, label="95% band", **BAND)
     axes.set_ylim(low, high)
     return scale

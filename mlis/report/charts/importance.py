@@ -37,4 +37,4 @@ def factors(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         "Each input's share in bringing the failure about. Less scatter in an input with a large share lowers the "
         "probability most. A vector counts as one input."
     )
-    yield Chart("importance", "Importance factors", caption, draw)
+    yield Chart("importance", "Importance factors", caption, draw, height=min(style.SIZE[1], 0.9 + 0.35 * len(names)))

@@ -30,6 +30,8 @@ def convergence(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         shown = np.concatenate([middle, lower[len(runs) // 4 :], upper[len(runs) // 4 :]])
         scale = style.scale_for(axes.yaxis, shown)
         low, high = style.span(scale(shown if scale(0) == 0 else shown[shown > 0]))
+        first = style.span(scale([lower[0] or lower[-1], upper[0]]))
+        low, high = np.clip(first[0], 1.5 * low - high / 2, low), np.clip(first[1], high, 1.5 * high - low / 2)
         floor, ceiling = (np.clip(scale(end), 2 * low - high, 2 * high - low) for end in (lower, upper))
         axes.plot(runs, scale(middle), color=BLUE, label="estimate", **_dots(runs))
         axes.fill_between(runs, floor, ceiling, color=BLUE, label="95% interval", **BAND)
@@ -68,22 +70,24 @@ def training(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         if is_loss and np.isfinite(points[:, 1]).sum() > 1:
             networks.setdefault(network.strip("/"), {})[name] = points
     for network, losses in list(networks.items())[:_MOST_NETWORKS]:
-        caption = "The loss by epoch. It may jump where a round brings new runs."
+        # A density's surrogate is fitted afresh in each round, so its loss is recorded by runs.
+        steps = "model runs" if "grid" in data else "epoch"
+        caption = "The loss: lower is a closer fit. It may jump where a round brings new runs."
         if "log10_probability" in data:
             caption += " Training only guides where to sample, so a poor fit widens the interval and adds no bias."
         yield Chart(
-            "training", f"Training of the {network}" if network else "Training", caption, partial(_loss, losses)
+            "training", f"Training of the {network}" if network else "Training", caption, partial(_loss, losses, steps)
         )
 
 
-def _loss(losses: dict[str, np.ndarray], axes: Axes) -> None:
+def _loss(losses: dict[str, np.ndarray], steps: str, axes: Axes) -> None:
     values = np.concatenate([points[:, 1] for points in losses.values()])
     scale = style.floats if (values <= 0).any() else style.scale_for(axes.yaxis, values)
     for (name, points), colour in zip(losses.items(), (BLUE, AMBER, RED, GREY), strict=False):
         epochs, loss = _in_stretches(points).T
         axes.plot(epochs, scale(loss), color=colour, linewidth=1.2, label=name)
     style.plain_axis(axes.xaxis, whole=True)
-    style.label(axes, "epoch", "loss")
+    style.label(axes, steps, "loss")
     style.legend(axes)
 
 

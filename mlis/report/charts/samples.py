@@ -20,6 +20,7 @@ _MOST_PROFILES = 2
 _MOST_PLACES = 400
 _MOST_DISCRETE = 25
 _WIDEST_LINEAR = 100
+_LEAST_MODE = 0.005
 _RANGE = (0.05, 0.5, 0.95)
 
 
@@ -77,17 +78,24 @@ def failures(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         return
     compared = all(len(own.ordinary) for own in inputs)
     against = ", set against ordinary draws of the inputs" if compared else ""
-    points = [mode["point"] for mode in data.get("modes") or []] or [data.get("design_point") or {}]
+    points = [mode["point"] for mode in data.get("modes") or [] if mode["share"] >= _LEAST_MODE]
+    points = points or [data.get("design_point") or {}]
     if len(entries) == 1:
         yield Chart("failures", "Failure samples", f"The failures{against}.", partial(_histogram, entries[0]))
         return
-    which = " These are the two in which they differ most." if compared and len(entries) > 2 else ""
+    which = " They differ most in these two." if compared and len(entries) > 2 else ""
     pair = [inputs[row].entry(place) for _, row, place in sorted(ranked[:2], key=lambda item: item[1:])]
     caption = f"Failures in proportion to their probability{against}.{which}"
     yield Chart("failures", "Failure samples", caption, partial(_scatter, pair, points))
     if compared and len(entries) > 2:
         caption = "The median and the middle 90% of the failures, for the inputs in which they are most unusual."
-        yield Chart("failures", "How the failures differ", caption, partial(_ranges, entries))
+        yield Chart(
+            "failures",
+            "How the failures differ",
+            caption,
+            partial(_ranges, entries),
+            height=min(style.SIZE[1], 1.2 + 0.35 * len(entries)),
+        )
     long = [row for row, own in enumerate(inputs) if own.failed.shape[1] > _MOST_ROWS and departures[row].max() >= 0]
     for row in sorted(long, key=lambda row: -departures[row].max())[:_MOST_PROFILES]:
         caption = "The median and the middle 90% of each entry of the vector."

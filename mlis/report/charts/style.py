@@ -32,6 +32,7 @@ class Chart:
     title: str
     caption: str
     draw: Callable[[Axes], None]
+    height: float = SIZE[1]
 
     def onto(self, axes: Axes) -> None:
         axes.spines[["top", "right"]].set_visible(False)
@@ -62,7 +63,7 @@ def label(axes: Axes, across: str, up: str) -> None:
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
     """Label rows 0, 1, ... from the top down."""
     axes.set_yticks(range(len(names)), [fitted(name, 20) for name in names], **as_text())
-    axes.set_ylim(max(len(names), 3) - 0.5, -0.5)
+    axes.set_ylim(len(names) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
     axes.grid(False, axis="y")
 
