@@ -3,12 +3,38 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Self
+import unicodedata
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
 from mlis.errors import InputError, at, choices
+
+
+class MaybeThousands(float):
+    """A number that was written like 2.000, which in much of the world is two thousand."""
+
+
+def keyword(text: object) -> str:
+    """A word from a fixed list, such as a family's name, without what does not matter: case, width and spaces."""
+    return unicodedata.normalize("NFKC", str(text)).strip().casefold()
+
+
+def refuse_decimal_commas(items: Sequence[str]) -> None:
+    """Refuse a list such as [1,5, 2,5] or [0,05]. `items` is the text between its commas, spaces included."""
+    pairs = list(pairwise(items))
+    joins = [re.search(r"(?<![\w.])\d+$", left[-40:]) and re.match(r"\d+", right) for left, right in pairs]
+    if any("." in item for item in items) or any(first and second for first, second in pairwise(joins)):
+        return
+    spaced = any(re.match(r" +\S", item) for item in items[1:])
+    for (left, _), join in zip(pairs, joins, strict=True):
+        if join and (spaced or re.match(r"0\d", join[0])):
+            raise InputError(
+                f"'{left.strip()[-20:]},{join[0][:20]}' could be one number or two. "
+                "Write numbers with a decimal point and no separators, and put a space after each comma of a list."
+            )
 
 
 def split_advice(key: object, value: object) -> str | None:
@@ -39,8 +65,10 @@ def number(value: Any) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = ""
-        if isinstance(value, str) and re.fullmatch(r"[-+−–]?[\d.,\s']+([eE][-+−–]?\d+)?", value):
+        if isinstance(value, str) and re.fullmatch(r"[-+−–]?[\d.,;\s']+([eE][-+−–]?\d+)?", value):
             hint = " Write it without quotes or separators, with a decimal point and a plain minus sign."
+        elif isinstance(value, str) and re.match(r"-?\.?\d", value):
+            hint = " Write the number alone, as in 0.25 or 2.1e11, with no unit and no arithmetic."
         raise InputError(f"expected a number, but found {_brief(value)}.{hint}")
     size: Any = abs(value)
     if not size < 1.7e308:  # also catches NaN, and integers too long for a float
@@ -50,6 +78,8 @@ def number(value: Any) -> float:
 
 def _whole(value: Any) -> int:
     """A whole number, which may be spelled 1e7."""
+    if isinstance(value, MaybeThousands):
+        raise InputError(f"'{value:.3f}' could be {value:.0f} or {1000 * value:.0f}. Write it without the point.")
     if number(value) != math.floor(number(value)):
         raise InputError(f"expected a whole number, but found {_brief(value)}.")
     return int(value)
@@ -89,6 +119,9 @@ class Settings(BaseModel):
 
     def __init__(self, /, **values: Any) -> None:
         self._refuse_unknown(values)
+        for name, field in type(self).model_fields.items():
+            if isinstance(values.get(name), str) and keyword(values[name]) in _words(field.annotation):
+                values[name] = keyword(values[name])
         try:
             super().__init__(**values)
         except ValidationError as error:
@@ -108,6 +141,12 @@ class Settings(BaseModel):
             if key not in cls.model_fields:
                 advice = split_advice(key, value) or choices(key, cls.model_fields)
                 raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
+
+
+def _words(annotation: Any) -> list[Any]:
+    """The values that a `Literal` allows, also within a union."""
+    parts = get_args(annotation)
+    return list(parts) if get_origin(annotation) is Literal else [word for part in parts for word in _words(part)]
 
 
 def _first_fault(error: ValidationError) -> InputError:

@@ -1,22 +1,25 @@
 """A problem file's text, however an editor saved it."""
 
-import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
 
 from mlis.errors import InputError
+from mlis.inputs.encoding import encoding_of
 
 MAX_BYTES = 5_000_000
 
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""})
-_PASTED = (
-    (r"(?<!\w)–", "-"),  # within a word, a dash or an apostrophe may be part of a file's name
+_LOOKALIKES = (
+    (r"(?<!\w)[‐‑‒–—－]|(?<=[\d.][eE])[‐‑‒–—－](?=\d)", "-"),
+    (r"： ?", ": "),
     (r"(?<!\w)[‘‚]|’(?!\w)", "'"),
     (r"[“”„]", '"'),
-    (r"(?m)^[ \t]*(```\w*[ \t]*$|//.*)", ""),  # Markdown's fences, and comment lines in JSON
 )
+_PASTED = re.compile(r"(?m)^[ \t]*(```\w*[ \t]*$|//.*)")
+"""Markdown's fences, and comment lines in JSON."""
+_PHRASE = re.compile(r"[^\s\"'“”„,:{}\[\]#][^\n\"'“”„,:{}\[\]#]*")
 
 
 def read_text(path: Path) -> str:
@@ -32,22 +35,39 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise InputError("this is not UTF-8 text. Save the file as UTF-8.", source=f"{path}, line {line}") from None
-    text = re.sub(r"\r\n?", "\n", text).translate(_TYPOGRAPHY)
-    text = unicodedata.normalize("NFC", text)
-    for pattern, plain in _PASTED:
-        text = re.sub(pattern, plain, text)
-    return _without_tabs(text, path)
+    text = re.sub(r"\r\n?", "\n", text)
+    if not text.isascii():
+        text = _typed(text, path.parent)
+    return _without_tabs(_PASTED.sub("", text), path)
 
 
 def _decoded(content: bytes) -> str:
-    if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
-        return content.decode(marked)
-    if 0 in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be")
+    if (encoding := encoding_of(content)) != "utf-8-sig":
+        return content.decode(encoding)
     try:
-        return content.decode("utf-8-sig")
+        return content.decode(encoding)
     except UnicodeDecodeError:
         return content.decode("cp1252")  # what older Windows editors save
+
+
+def _typed(text: str, folder: Path) -> str:
+    """The text as a plain keyboard gives it. The name of a file is spelled as that file spells it."""
+    parts, done = [], 0
+    for phrase in _PHRASE.finditer(text):
+        if "." in (written := phrase[0].rstrip()) and not written.isascii():
+            # macOS keeps accents apart from their letters.
+            spellings = (written, unicodedata.normalize("NFC", written), unicodedata.normalize("NFD", written))
+            if name := next((name for name in spellings if os.path.lexists(folder / name)), None):
+                parts += [_plain(text[done : phrase.start()]), name]
+                done = phrase.start() + len(written)
+    return "".join([*parts, _plain(text[done:])])
+
+
+def _plain(text: str) -> str:
+    text = unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
+    for pattern, plain in _LOOKALIKES:
+        text = re.sub(pattern, plain, text)
+    return text
 
 
 def _without_tabs(text: str, path: Path) -> str:

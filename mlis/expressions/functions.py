@@ -1,5 +1,6 @@
 """The functions that an expression may call, each as a graph."""
 
+import re
 from collections.abc import Sequence
 from functools import reduce
 
@@ -8,7 +9,7 @@ from mlis.expressions.graph import FUNCTIONS, OVER_TIME, Node, apply, as_number,
 from mlis.expressions.program import constant_value
 from mlis.expressions.shapes import shape_of
 
-_EXTREMES = {"min": "min", "minimum": "min", "max": "max", "maximum": "max"}
+EXTREMES = {"min": "min", "minimum": "min", "max": "max", "maximum": "max"}
 _ARGUMENT_COUNTS = {
     **dict.fromkeys(sorted(FUNCTIONS | {"sum", "mean", "prod", "norm"}), (1,)),
     **dict.fromkeys(sorted(OVER_TIME), (1, 3)),
@@ -27,22 +28,23 @@ _ELSEWHERE = {
 
 
 def is_function(name: str) -> bool:
-    return name in _ARGUMENT_COUNTS or name in _EXTREMES
+    return name in _ARGUMENT_COUNTS or name in EXTREMES
 
 
 def call(name: str, args: Sequence[Node], text: str) -> Node:
     """The graph of `name(*args)`. `text` is the call as the user spelled it."""
     numbers = tuple(as_number(arg) for arg in args)
-    if name in _EXTREMES:
+    if name in EXTREMES:
         if len(args) == 1:
-            return apply("smallest" if _EXTREMES[name] == "min" else "largest", numbers[0])
-        return reduce(lambda left, right: apply(_EXTREMES[name], left, right), numbers)
+            return apply("smallest" if EXTREMES[name] == "min" else "largest", numbers[0])
+        return reduce(lambda left, right: apply(EXTREMES[name], left, right), numbers)
     if name not in _ARGUMENT_COUNTS:
-        advice = _ELSEWHERE.get(name) or choices(name, [*_ARGUMENT_COUNTS, *_EXTREMES])
+        advice = _ELSEWHERE.get(name.lower()) or choices(name, [*_ARGUMENT_COUNTS, *EXTREMES])
         raise InputError(f"unknown function '{name}'. {advice}")
     if len(args) not in _ARGUMENT_COUNTS[name]:
         allowed = " or ".join(map(str, _ARGUMENT_COUNTS[name]))
-        raise InputError(f"{name} takes {allowed} argument{'' if allowed == '1' else 's'}, not {len(args)}.")
+        hint = " Write numbers with a decimal point." if re.search(r"\d,\d", text) else ""
+        raise InputError(f"{name} takes {allowed} argument{'' if allowed == '1' else 's'}, not {len(args)}.{hint}")
     if name == "where":
         return apply("where", condition(args[0], "the first argument of where"), *numbers[1:])
     if name == "before":

@@ -8,6 +8,7 @@ from mlis.errors import InputError, choices
 from mlis.expressions import functions
 from mlis.expressions.graph import OVER_TIME, Node, apply, as_number, const, index, var
 from mlis.expressions.tokens import RESERVED, Token, fault, plain, tokenize
+from mlis.settings import refuse_decimal_commas
 
 MAX_DEPTH = 40
 
@@ -55,6 +56,7 @@ class _Parser:
             raise InputError("unexpected ','. Write numbers with a decimal point and no separators.")
         if self.next.kind != "end":
             hint = "" if self.next.text in ")]:" else " Is an operator such as '*' missing before it?"
+            hint += " Numbers have no spaces in them." if self.next.kind == "number" else ""
             raise InputError(f"unexpected '{self.next.text}'.{hint}")
         return node
 
@@ -86,14 +88,23 @@ class _Parser:
 
     def _logical(self, word: str, operand: Callable[[], Node]) -> Node:
         node = operand()
-        while self._take(word):
+        while self.next.text.lower() == word:  # no name can stand here, so AND is not one
+            self._position += 1
             node = apply(word, *(functions.condition(n, f"each side of '{word}'") for n in (node, operand())))
         return node
 
     def _negation(self) -> Node:
-        if self._take("not"):
+        if self._take("not") or self._take_other_not():
             return apply("not", functions.condition(self._nested(self._negation), "what follows 'not'"))
         return self._comparison()
+
+    def _take_other_not(self) -> bool:
+        """NOT and Not may be names too, but no name has another operand right after it."""
+        if (word := self.next.text).lower() != "not":
+            return False
+        after = self._tokens[self._position + 1]
+        operand = after.text == "(" or (after.kind in ("name", "number") and after.text.lower() not in ("and", "or"))
+        return (operand or not (word in self._scope or self._open_names)) and bool(self._take(word))
 
     def _comparison(self) -> Node:
         left, links = self._sum(), []
@@ -158,8 +169,8 @@ class _Parser:
             self._expect(")")
             return node
         if self._take("["):
-            return apply("concat", *map(as_number, self._items("]")))
-        if self._take("pi"):
+            return apply("concat", *map(as_number, self._items("]", any_number=True)))
+        if self._take("pi") or ("π" not in self._scope and self._take("π")):
             return const(math.pi)
         if token.kind not in ("number", "name") or token.text in RESERVED:
             raise self._missing("a number or a name")
@@ -170,11 +181,17 @@ class _Parser:
             raise InputError(f"{token.text} is too large a number.")
         return const(float(token.text))
 
-    def _items(self, closing: str) -> list[Node]:
-        items = [self._nested(self._either)]
-        while self._take(","):
+    def _items(self, closing: str, any_number: bool) -> list[Node]:
+        """Where there may be any number of items, only the spaces can give a decimal comma away."""
+        items: list[Node] = []
+        texts = []
+        while not items or self._take(","):
+            start = self._tokens[self._position - 1].start + 1
             items.append(self._nested(self._either))
+            texts.append(self.text[start : self.next.start])
         self._expect(closing)
+        if any_number:
+            refuse_decimal_commas(texts)
         return items
 
     def _call(self, name: Token) -> Node:
@@ -185,7 +202,7 @@ class _Parser:
             if not allowed:
                 raise InputError(f"{name.text}(...) belongs in the event of a model with time, and cannot be nested.")
             self._over_time = False
-        args = self._items(")")
+        args = self._items(")", any_number=name.text in functions.EXTREMES)
         self._over_time = allowed
         closing = self._tokens[self._position - 1]
         return functions.call(name.text, args, self.text[name.start : closing.start + 1])
@@ -195,4 +212,5 @@ class _Parser:
             return self._scope[name]
         if self._open_names:
             return var(name)
-        raise InputError(f"unknown name '{name}'. {choices(name, self._scope)}")
+        advice = "Write a power as x^2." if name[-1] in "²³" else choices(name, self._scope)
+        raise InputError(f"unknown name '{name}'. {'Did you mean pi?' if name.lower() == 'pi' else advice}")

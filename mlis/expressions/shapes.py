@@ -7,6 +7,9 @@ import numpy as np
 from mlis.errors import InputError
 from mlis.expressions.graph import ELEMENTWISE, OVER_TIME, REDUCTIONS, Node, Shape, index, ordered
 
+MAX_ENTRIES = 10_000_000
+"""A few lines that each join a vector to itself would otherwise fill the memory."""
+
 
 def shape_of(root: Node, variables: Mapping[str, Shape]) -> Shape:
     shapes: dict[Node, Shape] = {}
@@ -48,7 +51,9 @@ def _result(node: Node, args: list[Shape]) -> Shape:
     if node.op == "concat":
         if any(len(arg) > 1 for arg in args):
             raise InputError("a list can hold numbers and vectors, but no matrix.")
-        return (sum(arg[0] if arg else 1 for arg in args),)
+        if (size := sum(arg[0] if arg else 1 for arg in args)) > MAX_ENTRIES:
+            raise InputError(f"this list has {size:,} entries, and the limit is {MAX_ENTRIES:,}.")
+        return (size,)
     if node.op == "matmul":
         left, right = args
         if not left or not right or left[-1] != right[0]:

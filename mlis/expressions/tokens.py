@@ -1,6 +1,7 @@
 """Cutting an expression into numbers, names and symbols."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 
 from mlis.errors import InputError
@@ -14,13 +15,29 @@ _TOKEN = re.compile(
     r"|(?P<symbol>\*\*|<=|>=|==|!=|[-+*/^@<>()\[\],:])|(?P<space>\s+)|(?P<other>.)",
     re.DOTALL,
 )
-_TYPOGRAPHIC = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
+_LOOKALIKES = {
+    "-": "−‐‑‒–—－",
+    "+": "＋",
+    "*": "×·⋅∙∗＊",
+    "/": "÷∕⁄／",
+    "<": "＜",
+    ">": "＞",
+    "<=": "≤⩽≦",
+    ">=": "≥⩾≧",
+    "!=": "≠",
+    "(": "（",
+    ")": "）",
+    ",": "，",
+}
+_TYPOGRAPHIC = str.maketrans({sign: typed for typed, signs in _LOOKALIKES.items() for sign in signs})
 _ADVICE = {
     "=": "Compare with <=, >= or ==.",
     "&": "Write 'and'.",
     "|": "Write 'or', or abs(x).",
     "!": "Write 'not'.",
     ".": "Write functions without a prefix such as np.",
+    "√": "Write sqrt(x).",
+    ";": "Part arguments with commas, and write numbers with a decimal point.",
     "%": "For a remainder write a - b*floor(a/b).",
 }
 
@@ -58,7 +75,7 @@ def tokenize(text: str) -> list[Token]:
     return [*tokens, Token("end", "", len(text))]
 
 
-def check_name(name: object, taken: frozenset[str] = frozenset()) -> None:
+def check_name(name: object, taken: Container[str] = ()) -> None:
     """Refuse a name that an expression could not spell, or that already means something."""
     if not isinstance(name, str) or not re.fullmatch(NAME, name):
         raise InputError(f"{name!r} cannot be a name. Use letters, digits and '_', and start with a letter.")

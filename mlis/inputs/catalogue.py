@@ -14,7 +14,7 @@ from mlis.inputs.foreign import translated
 from mlis.inputs.marginal import Marginal
 from mlis.inputs.scipy_laws import UNUSABLE, Bernoulli, Beta, Poisson, StudentT, scipy_law, scipy_names
 from mlis.inputs.skewed import Exponential, Gamma, Gumbel, Weibull
-from mlis.settings import refuse_misspelt
+from mlis.settings import keyword, refuse_misspelt
 
 _CONTINUOUS = (Normal, LogNormal, Uniform, Exponential, Gumbel, Weibull, Gamma, Beta, StudentT)
 _FAMILIES: dict[str, type[Distribution]] = {
@@ -49,7 +49,7 @@ def read_distribution(content: object, *, folder: Path | None = None) -> Distrib
 
 
 def _family(name: str) -> type[Distribution]:
-    folded = name.casefold()
+    folded = keyword(name)
     if (own := _FAMILIES.get(folded.replace("_", "-"))) is not None:
         return own
     if folded in UNUSABLE:

@@ -12,7 +12,7 @@ from torch import Tensor
 from mlis.errors import InputError, choices
 from mlis.inputs.distribution import MAX_DENSE, Distribution, tensors
 from mlis.numerics.normal import normal_log_pdf
-from mlis.settings import Count, Number, Numbers, Positive, Settings
+from mlis.settings import Count, Number, Numbers, Positive, Settings, keyword
 
 _KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda r: np.exp(-r),
@@ -62,9 +62,9 @@ def _plain(grid: Any) -> Any:
 
 
 def _kernel(name: Any) -> str:
-    if str(name).casefold() not in _KERNELS:
+    if keyword(name) not in _KERNELS:
         raise InputError(f"unknown kernel '{name}'. {choices(name, _KERNELS)}")
-    return str(name).casefold()
+    return keyword(name)
 
 
 class GaussianField(Distribution):

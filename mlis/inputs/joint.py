@@ -42,8 +42,9 @@ class Inputs:
                     self.laws[name] = law = read_distribution(content, folder=Path(folder))
                 self.columns[name] = slice(self.dimension, self.dimension + int(law.active.sum()))
                 self.dimension = self.columns[name].stop
-            if self.dimension > MAX_DIMENSION:
-                raise InputError(f"there are {self.dimension:,} random entries, and the limit is {MAX_DIMENSION:,}.")
+                if self.dimension > MAX_DIMENSION:
+                    cause = f"up to {name} there are {self.dimension:,} random entries"
+                    raise InputError(f"{cause}, and the limit is {MAX_DIMENSION:,}.")
         with at("correlation"):
             self.pairs = read_pairs(() if correlation is None else correlation, self.laws, self.columns)
             self.copula = copula_of(self.pairs, self.laws, self.columns)

@@ -1,6 +1,7 @@
 """Laws that map each entry by itself, from the standard normal with the same quantile."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -27,7 +28,7 @@ def _ends(value: Any) -> tuple[float | None, ...] | None:
     ends = []
     for index, (end, infinite) in enumerate(zip(value, (-math.inf, math.inf), strict=True)):
         with at(index):
-            if isinstance(end, str) and "inf" in end.casefold():
+            if isinstance(end, str) and re.search("inf|∞|none", end, re.IGNORECASE):
                 raise InputError(f"'{end}' is read as text. Write null, or .inf with a dot, for an open end.")
             ends.append(None if end is None or (isinstance(end, float) and end == infinite) else number(end))
     if ends[0] is not None and ends[1] is not None and ends[0] >= ends[1]:

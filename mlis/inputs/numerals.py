@@ -69,5 +69,6 @@ class Notation:
             return found[self.mark]
         raise InputError(
             f"'{text}' could be {min(found.values(), key=abs):g} or {max(found.values(), key=abs):g}. "
-            'Say which mark starts the decimals, with decimal: "." or decimal: ",".'
+            'Say which mark starts the decimals, "." or ",": with the key decimal in a problem file, '
+            "or with the option --decimal."
         )

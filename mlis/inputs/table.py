@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ from mlis.inputs.sheets import Cell, Sheet, read_sheets
 _TITLE_ROWS = 200
 """How far down the header is looked for."""
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|mean|average)\s*:?", re.IGNORECASE)
+_DECORATION = re.compile(r"|:?-+:?|```|[(\[](1/)?[^\d\W_].{0,20}[)\]]|[(\[][-%°]\D?[)\]]")
+"""An empty cell, a rule, Markdown's fence, or a unit in brackets."""
 
 _Rows = list[tuple[int, list[Cell]]]
 
@@ -31,15 +35,16 @@ def read_table(path: Path, names: Sequence[str], *, sheet: str | None = None, de
     """The columns `names`. Their header may lie under a title, and be in another letter case."""
     found, start = _find_header(_chosen(read_sheets(path), sheet, path), names, path)
     (header_number, header), place = found.rows[start], f"{path}, sheet {found.name}" if found.name else str(path)
-    indices = {name: _index(header, name, f"{place}, row {header_number}") for name in names}
-    rows = [(n, row) for n, row in found.rows[start + 1 :] if row != header and not _is_comment(row)]
+    indices = _indices(header, names, f"{place}, row {header_number}")
+    rows = [(n, row) for n, row in found.rows[start + 1 :] if row != header and not _is_remark(row)]
     for number, row in rows:
         if (cause := _misfit(row, header, found)) is not None:
             raise InputError(cause, source=f"{place}, row {number}")
-    columns = {}
+    columns, elsewhere = {}, cache(partial(_usual_notation, rows, found))
     for name, index in indices.items():
         cells = [row[index] if index < len(row) else "" for _, row in rows]
-        notation = _notation(cells, rows, found) if decimal is None else Notation(decimal, grouped=True)
+        texts = (cell for cell in cells if isinstance(cell, str))
+        notation = Notation(decimal, grouped=True) if decimal else Notation.shown_by(texts) or elsewhere()
         columns[name] = np.empty(len(rows))
         for i, cell in enumerate(cells):
             try:
@@ -63,8 +68,10 @@ def _filled(row: list[Cell]) -> int:
     return sum(cell != "" for cell in row)
 
 
-def _is_comment(row: list[Cell]) -> bool:
-    """A row of data may also start with `#`, in a label or as a spreadsheet's error."""
+def _is_remark(row: list[Cell]) -> bool:
+    """A comment, or a row of units or rules. Data may also start with `#`, in a label or as a spreadsheet's error."""
+    if all(isinstance(cell, str) and _DECORATION.fullmatch(cell) for cell in row):
+        return True
     if not (first := _text(row[0])).startswith("#") or re.fullmatch(r"#[A-Z/0]+[!?]?|##+", first):
         return False
     return not any(readings(_text(cell)) for cell in row[1:])
@@ -94,7 +101,7 @@ def _find_header(sheets: list[Sheet], names: Sequence[str], path: Path) -> tuple
         raise InputError(f"{path} has no column '{missing}'. {choices(missing, known)}")
     if len(found) > 1 and found[0][0].name is not None:
         listed = ", ".join(str(sheet.name) for sheet, _ in found)
-        raise InputError(f"several sheets of {path} have '{names[0]}': {listed}. Choose one with the key sheet.")
+        raise InputError(f"several sheets of {path} have '{names[0]}': {listed}. Say which sheet to read, or keep one.")
     # Spaces also part the words of a title, so they are the last resort.
     return max(found, key=lambda pair: (pair[0].delimiter != " ", _filled(pair[0].rows[pair[1]][1])))
 
@@ -103,12 +110,19 @@ def _words(row: list[Cell]) -> int:
     return sum(isinstance(cell, str) and cell[:1].isalpha() for cell in row)
 
 
-def _index(header: list[Cell], name: str, source: str) -> int:
-    exact = [i for i, cell in enumerate(header) if cell == name]
-    matches = exact or [i for i, cell in enumerate(header) if _folded(cell) == _folded(name)]
-    if len(matches) > 1:
-        raise InputError(f"{len(matches)} columns are called '{name}'. Rename all but one.", source=source)
-    return matches[0]
+def _indices(header: list[Cell], names: Sequence[str], source: str) -> dict[str, int]:
+    """The exact spelling wins, since N and n may both be wanted."""
+    alike = defaultdict(list)
+    for index, cell in enumerate(header):
+        alike[_folded(cell)].append(index)
+    taken: dict[int, str] = {}
+    for name in names:
+        matches = [i for i in alike[_folded(name)] if header[i] == name] or alike[_folded(name)]
+        if len(matches) > 1:
+            raise InputError(f"{len(matches)} columns are called '{name}'. Rename all but one.", source=source)
+        if (other := taken.setdefault(matches[0], name)) != name:
+            raise InputError(f"'{other}' and '{name}' each need a column, but only one fits them.", source=source)
+    return {name: index for index, name in taken.items()}
 
 
 def _misfit(row: list[Cell], header: list[Cell], sheet: Sheet) -> str | None:
@@ -131,10 +145,7 @@ def _swallows(cell: str, header: list[Cell], delimiter: str) -> bool:
     return any(len(parts) == len(header) and any(readings(part.strip()) for part in parts) for parts in lines)
 
 
-def _notation(cells: list[Cell], rows: _Rows, sheet: Sheet) -> Notation:
-    """What the column shows; or else the rest of the table; or else the point, unless semicolons cast doubt on it."""
-    return (
-        Notation.shown_by(cell for cell in cells if isinstance(cell, str))
-        or Notation.shown_by(cell for _, row in rows for cell in row if isinstance(cell, str))
-        or Notation(None if sheet.delimiter == ";" else ".", grouped=False)
-    )
+def _usual_notation(rows: _Rows, sheet: Sheet) -> Notation:
+    """For a column that shows none: the table's; or else the point, unless semicolons cast doubt on it."""
+    shown = Notation.shown_by(cell for _, row in rows for cell in row if isinstance(cell, str))
+    return shown or Notation(None if sheet.delimiter == ";" else ".", grouped=False)

@@ -8,6 +8,8 @@ from mlis.expressions.parser import parse
 from mlis.expressions.tokens import check_name
 from mlis.settings import number, split_advice
 
+MAX_DEFINITIONS = 2_000
+
 
 def read_formula(content: object, scope: Mapping[str, Node]) -> Node:
     if hasattr(content, "tolist"):
@@ -31,9 +33,16 @@ def refuse_split(content: Mapping[str, object]) -> None:
 def read_definitions(content: Mapping[str, object], scope: Mapping[str, Node]) -> dict[str, Node]:
     """Named formulas, of which later ones may use earlier ones."""
     refuse_split(content)
-    defined: dict[str, Node] = {}
+    if len(content) > MAX_DEFINITIONS:
+        raise InputError(f"there are {len(content):,} named expressions, and the limit is {MAX_DEFINITIONS:,}.")
+    known = dict(scope)
     for name, formula in content.items():
         with at(str(name)):
-            check_name(name, frozenset(scope))
-            defined[name] = read_formula(formula, {**scope, **defined})
-    return defined
+            check_name(name, known)
+            try:
+                known[name] = read_formula(formula, known)
+            except InputError as error:
+                if later := next((key for key in content if f"unknown name '{key}'" in error.cause), None):
+                    error.cause = f"unknown name '{later}': only what is defined above can be used. Change the order."
+                raise
+    return {name: known[name] for name in content}

@@ -39,8 +39,8 @@ class ProcessModel:
     fingerprint: str
 
     def __init__(self, equations: Equations, horizon: float, steps: int, draws: int, context: Context) -> None:
-        if steps * draws > MAX_DRAWS:
-            raise InputError(f"a path takes {steps * draws:,} random numbers, and the limit is {MAX_DRAWS:,}.")
+        if (count := float(steps) * draws) > MAX_DRAWS:
+            raise InputError(f"a path takes {count:,.12g} random numbers, and the limit is {MAX_DRAWS:,}.")
         self.horizon, self.steps, self.draws = horizon, steps, draws
         self.size = equations.size
         self.scope = equations.scope

@@ -1,6 +1,7 @@
 """Problem files as people write and save them."""
 
 import json
+import unicodedata
 
 import pytest
 from hypothesis import given
@@ -39,6 +40,9 @@ CONTENT = parse_document(TEXT, "").content
         TEXT.replace(" ", "\u00a0").encode(),
         TEXT.replace("-2", "−2").encode(),
         TEXT.replace("-2", "–2").encode(),
+        TEXT.replace("-2", "—2").replace("E-3", "E–3").replace("*", "×").replace("<=", "≤").encode(),
+        TEXT.replace("Normal", '" ＮＯＲＭＡＬ"').replace("event: ", "on_crash: Safe\nevent：").encode(),
+        ("\ufeff" + TEXT.replace("y <= 0", "y <= 0 AND NOT (N < 0 Or no > 0)")).encode("utf-32-be"),
         TEXT.replace("y <= 0", "“y <= 0”").encode(),
         f"```yaml\n{TEXT}```\n".encode(),
         f"// a comment\n{json.dumps(CONTENT)}".encode(),
@@ -49,7 +53,7 @@ CONTENT = parse_document(TEXT, "").content
         json.dumps(CONTENT, indent="\t").encode(),
         json.dumps(CONTENT, separators=(",", ":")).encode(),
     ],
-    ids=range(21),
+    ids=range(24),
 )
 def test_however_a_file_was_saved_it_means_the_same(tmp_path, saved):
     (tmp_path / "problem.yaml").write_bytes(saved)
@@ -69,6 +73,75 @@ def test_scalars(text, value):
 def test_an_accent_is_the_same_however_it_is_composed(tmp_path):
     (tmp_path / "f.yaml").write_bytes(TEXT.replace("N:", "e\u0301:").replace("N +", "\u00e9 +").encode())
     assert mlis.load(tmp_path / "f.yaml").evaluate({"\u00e9": [10], "no": [-2]})["y"].item() == 8
+
+
+@pytest.mark.parametrize("on_disk", ["NFC", "NFD"])
+@pytest.mark.parametrize("in_file", ["NFC", "NFD"])
+def test_a_path_keeps_its_accents_and_dashes(tmp_path, on_disk, in_file):
+    folder, name = tmp_path / "Brücke", "mesures – été.csv"
+    folder.mkdir()
+    (folder / unicodedata.normalize(on_disk, name)).write_text("durée\n1\n3\n", encoding="utf-8")
+    text = f"inputs: {{é: {{dist: empirical, file: “{name}”, column: Durée}}}}\nmodel: é\nevent: y > –1"
+    (folder / "f.yaml").write_text(unicodedata.normalize(in_file, text), encoding="utf-8")
+    assert mlis.load(folder / "f.yaml").inputs.laws["é"].values == (1, 3)
+
+
+def test_a_json_escape_may_take_two_halves():
+    assert parse_document(json.dumps({"𝑥": "𝑥 + \ud83d"}), "").content == {"𝑥": "𝑥 + \ufffd"}
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed", "message"),
+    [
+        ("inputs", "Inputs", "line 1: .*Did you mean 'inputs'"),
+        ("mean: 1e1", "Mean: 1e1", "line 2: .*Did you mean 'mean'"),
+        ("dist: Normal", "Dist: Normal", "line 2: .*Did you mean 'dist'"),
+        ("dist: Normal", "dist:Normal", "line 2: .*colon with a space"),
+        ("N + ", "SQRT(N) + ", "line 6: .*Did you mean 'sqrt'"),
+        ("1e1", "1,5", "line 2: .*decimal point"),
+        ("1e1", "10 kN", "line 2: .*no unit"),
+        ("[1, 2]", "[1,5, 2]", "line 4: .*'1,5' could be one number or two"),
+        ("[1, 2]", "[1,05]", "line 4: .*'1,05' could be one number or two"),
+        ("N + ", "max(N, 0,5) + ", "line 6: .*'0,5' could be one number or two"),
+        ("y <= 0", "y <= 0,5", "line 7: .*decimal point"),
+        ("y <= 0", "y <= 0\nbudget: 2.000", "line 8: .*could be 2 or 2000"),
+        ("N + no*on + null[1]", "{y: 2*z, z: N}", "line 6: .*'z': only what is defined above"),
+    ],
+)
+def test_what_could_be_misread_is_refused_with_its_cause(tmp_path, clean, typed, message):
+    (tmp_path / "f.yaml").write_text(TEXT.replace(clean, typed))
+    with pytest.raises(mlis.InputError, match=message):
+        mlis.load(tmp_path / "f.yaml")
+
+
+@pytest.mark.parametrize("text", ["[1,2]", "[1,2,3, 4]", "[1,2, 3.5]", "[[1,0], [0,1]]", "[1,2,\n  3,4]", "[2.000, 1]"])
+def test_a_tight_list_is_read_where_it_has_one_meaning(text):
+    assert parse_document(text, "").content == json.loads(text)
+
+
+DOUBLING = "".join(f"    v{i + 1}: '[v{i}, v{i}]'\n" for i in range(60))
+
+
+@pytest.mark.parametrize(
+    ("clean", "large", "message"),
+    [
+        ("# a comment", "#" * 5_000_000, "5 MB"),
+        ("[1, 2]", "[" + "1," * 500_001 + "]", "500,000 values"),
+        ("[1, 2]", "[" * 31 + "]" * 31, "30 levels"),
+        ("N + ", "N + " * 25_001, "limit is 100,000"),
+        ("std: 1}", "std: 1, size: 1e300}", "limit is 100,000"),
+        ("std: 1}", "std: 1, size: 100000}", "up to no there are 100,001"),
+        ("y <= 0", "y <= 0 or " * 2000 + "y > 1", "200 clauses"),
+        (" N + no*on + null[1]", f"\n    v0: N\n{DOUBLING}", "limit is 10,000,000"),
+        ("N + no*on + null[1]", str({f"v{i}": 1 for i in range(2001)}), "limit is 2,000"),
+        ("expression: N + no*on + null[1]", "{chain: 'a.py:f', start: 0, noise: 1e300, steps: 1e300}", "10,000,000"),
+    ],
+    ids=["bytes", "values", "depth", "expression", "size", "dimension", "clauses", "entries", "outputs", "steps"],
+)
+def test_each_limit_is_named(tmp_path, clean, large, message):
+    (tmp_path / "f.yaml").write_text(TEXT.replace(clean, large))
+    with pytest.raises(mlis.InputError, match=message):
+        mlis.load(tmp_path / "f.yaml")
 
 
 def test_a_dict_loads_like_a_file():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -73,6 +73,9 @@ MEANINGS = {
     "(a <= 0.3) + (a < 0.3) + 2*(a == 0.3) + 4*(a != 0.3) + 8*(a >= 0.3)": 11,
     "sum(v > 0)": 3,
     "2 × a − b ≥ 0": 1,
+    "a÷2 — π⋅b": a / 2 - np.pi * b,
+    "NOT a ⩾ 1 AND b < 0 Or a > 1": 1,
+    "max(1,2) + where(a > 0, 1,0)": 3,
     "a +\n  b": a + b,
     "sign(sqrt(b))": np.nan,
     "max(log(b), 1)": np.nan,
@@ -86,7 +89,9 @@ def test_an_expression_means_what_it_does_in_numpy(text):
     assert_allclose(found, MEANINGS[text], rtol=1e-14)
 
 
-@pytest.mark.parametrize("name", ["N", "E", "no", "on", "in", "gamma", "lambda", "e", "sum", "peak", "σ_1", "notch"])
+@pytest.mark.parametrize(
+    "name", ["N", "E", "no", "on", "in", "gamma", "lambda", "e", "sum", "peak", "σ_1", "notch", "NOT", "OR", "PI", "π"]
+)
 def test_awkward_names_are_ordinary(name):
     check_name(name)
     (found,) = Program([parse(f"2*{name} + sum([{name}, 1])", {name: var(name)})])({name: torch.tensor([3.0])})
@@ -109,6 +114,10 @@ def test_other_names_are_refused(name):
         ("2a", "operator such as"),
         ("a(b + 1)", r"'\*'"),
         ("1,5", "decimal point"),
+        ("exp(0,5)", "decimal point"),
+        ("[a, 0,5]", "one number or two"),
+        ("a²", "Write a power"),
+        ("2*PI", "Did you mean pi"),
         ("A", "unknown name 'A'. Did you mean 'a'"),
         ("sqr(a)", "Did you mean 'sqrt'"),
         ("ln(a)", "'log'"),
@@ -155,6 +164,50 @@ def test_any_text_gives_a_value_or_an_input_error(texts):
             assert evaluate(text).dtype in (np.float64, np.bool_)
         except InputError as error:
             assert str(error)
+
+
+SPELLINGS = {
+    "-": ["-", "−", "–"],
+    "*": ["*", "×", "·"],
+    "/": ["/", "÷"],
+    "**": ["**", "^"],
+    "<=": ["<=", "≤"],
+    "and": ["and", "AND"],
+    "or": ["or", "Or"],
+    "not": ["not", "NOT"],
+}
+
+
+def joined(parts, *operators):
+    return st.builds(lambda left, op, right: [*left, op, *right], parts, st.sampled_from(operators), parts)
+
+
+def wrapped(parts, *openings):
+    return st.builds(lambda opening, inner: [opening, *inner, ")"], st.sampled_from(openings), parts)
+
+
+SUMS = st.recursive(
+    st.sampled_from(["a", "b", "v[1]", "v[3]", "2", ".5", "3e-1"]).map(lambda word: [word]),
+    lambda inner: (
+        joined(inner, "+", "-", "*", "/", "**") | inner.map(lambda x: ["-", *x]) | wrapped(inner, "(", "abs(", "tanh(")
+    ),
+    max_leaves=7,
+)
+CONDITIONS = st.recursive(
+    joined(SUMS, "<=", ">"),
+    lambda inner: joined(inner, "and", "or") | inner.map(lambda x: ["not", *x]) | wrapped(inner, "("),
+    max_leaves=3,
+)
+
+
+@given(SUMS | CONDITIONS, st.randoms(use_true_random=False))
+@settings(max_examples=120)
+def test_however_it_is_spelled_an_expression_means_what_it_does_in_python(words, random):
+    typed = " ".join(random.choice(SPELLINGS.get(word, [word])) for word in words)
+    code = " ".join(f"number({word})" if word[0] in ".23" else word for word in words)
+    with np.errstate(all="ignore"):
+        expected = eval(code, {"a": np.float64(a), "b": np.float64(b), "v": v, "number": np.float64, "tanh": np.tanh})
+    assert_allclose(evaluate(typed), expected, rtol=1e-9, atol=1e-12)
 
 
 def test_the_digest_follows_the_meaning_and_not_the_spelling():

@@ -76,6 +76,8 @@ def test_nothing_but_an_input_error_comes_out(path, content):
         ("sep=;\nid;load\n1;−2\n", {}, [-2]),
         ("t  load\n0   1.5\n# paused\n1   2.5\n", {}, [1.5, 2.5]),
         ("id,load\n#a,1\nid,load\n#b,2\n", {}, [1, 2]),
+        ("```csv\nid,load\n[-],(kN)\n1,2\n2,-\n```\n", {}, [2, math.nan]),
+        ("| id | load |\n|---|---:|\n| 1 | 2.5 |\n", {}, [2.5]),
         ("id,load\n1,\n2,NaN\n3,n/a\n4\n", {}, [math.nan] * 4),
     ],
 )
@@ -91,6 +93,8 @@ def test_examples(path, text, options, values):
         ("id;load\n1;1,5\n2;1.234\n", "row 3: in the column 'load', '1.234' could be"),
         ("id,load\n1,2,5\n", "row 2: this row has 3 cells, and the header has 2. Decimal commas"),
         ("id,load\n1,3 kN\n", "'3 kN' is not a finite number"),
+        ("load\n(-3)\n", "not a finite number"),
+        ("id;load\n1;1.234\n", "with the key decimal in a problem file, or with the option --decimal"),
         ("load\n1e999\n", "not a finite number"),
         ("load\n#DIV/0!\n", "not a finite number"),
         ("id,load\n1,3\nTotal,3\n", "row 3: the row 'Total' sums up"),
@@ -105,6 +109,51 @@ def test_examples(path, text, options, values):
 def test_refusals(path, content, message):
     with pytest.raises(InputError, match=re.escape(message)):
         column(path, content)
+
+
+@given(
+    st.lists(st.text("0123456789.,-+e '", min_size=1, max_size=7), min_size=6, max_size=6),
+    st.sampled_from([None, ".", ","]),
+)
+def test_a_cell_that_is_accepted_has_the_value_that_it_spells(path, cells, decimal):
+    for cell in cells:
+        try:
+            (found,) = column(path, f"run;load\n1;{cell}\n", decimal=decimal)
+        except InputError as error:
+            assert "row 2" in str(error)
+            assert not re.fullmatch(r"-?\d+([.,]\d\d?)?", cell)
+            continue
+        digits = re.sub("[ ']", "", cell)
+        if digits in ("", "-"):
+            assert math.isnan(found)
+            continue
+        # The last mark starts the decimals, unless three digits follow it and so it may part thousands.
+        meanings = {float(re.sub(r"[.,](?=.*[.,])", "", digits).replace(",", "."))}
+        if re.search(r"\d[.,]\d{3}(e|$)", digits) and (decimal or len(re.findall("[.,]", digits)) > 1):
+            meanings.add(float(re.sub("[.,]", "", digits)))
+        assert found in meanings
+
+
+def test_names_that_differ_only_in_case_need_a_column_each(path):
+    path.write_text("n,N\n1,2\n")
+    np.testing.assert_equal(read_table(path, ["N", "n"]).columns, {"N": [2], "n": [1]})
+    path.write_text("run,N\n1,2\n")
+    with pytest.raises(InputError, match="row 1: 'N' and 'n' each need a column"):
+        read_table(path, ["N", "n"])
+
+
+@pytest.mark.parametrize(
+    "case", ["csv BYTES", "csv ROWS", "csv COLUMNS", "csv CELLS", "xlsx UNPACKED", "xlsx ROWS", "xlsx CELLS"]
+)
+def test_limits(path, monkeypatch, case):
+    (kind, limit), rows = case.split(), [["load", *"abcde"], *[list("123456")] * 5]
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
+    if kind == "xlsx":
+        save(path, Data=rows)
+    assert len(read_table(path, ["load"]).rows) == 5
+    monkeypatch.setattr(f"mlis.inputs.sheets.MAX_{limit}", 5)
+    with pytest.raises(InputError, match=f"more than 5 [a-z ]*{limit.lower()}"):
+        read_table(path, ["load"])
 
 
 def test_a_workbook(path):

@@ -120,3 +120,9 @@ def test_bad_processes_are_refused(change, cause):
 def test_cuda_walks_the_same_paths():
     results = [mlis.estimate(mlis.load("random_walk"), "ips", budget=5000, seed=0, device=d) for d in ("cpu", "cuda")]
     assert results[0].probability == pytest.approx(results[1].probability, rel=1e-6)
+
+
+def test_a_race_may_have_very_many_clauses():
+    model = {"sde": {"x": {"start": 0, "rate": 1}}, "horizon": 1, "step": 0.5}
+    problem = mlis.Problem(model=model, event=f"before({'x > 9 or ' * 1200} not x < 1, x < -1)")
+    assert [value.item() for value in problem.evaluate(problem.sample(1, seed=0)).values()] == [1]
