@@ -20,12 +20,13 @@ if TYPE_CHECKING:
     from mlis.methods.inverse_map.method import InverseMap
     from mlis.methods.monte_carlo import MonteCarlo
     from mlis.problem.problem import Problem
-    from mlis.result import Result
-    from mlis.studies.api import ask, estimate, tell, train
+    from mlis.result import DensityResult, LevelResult, Result
+    from mlis.studies.api import ask, density, estimate, tell, train
 
 __all__ = [
     "Bernoulli",
     "Beta",
+    "DensityResult",
     "Empirical",
     "Exponential",
     "Gamma",
@@ -34,6 +35,7 @@ __all__ = [
     "Importance",
     "InputError",
     "InverseMap",
+    "LevelResult",
     "LogNormal",
     "MonteCarlo",
     "Normal",
@@ -46,6 +48,7 @@ __all__ = [
     "Weibull",
     "__version__",
     "ask",
+    "density",
     "estimate",
     "load",
     "tell",
@@ -64,8 +67,8 @@ _HOMES = {
     "methods.inverse_map.method": ("InverseMap",),
     "methods.monte_carlo": ("MonteCarlo",),
     "problem.problem": ("Problem",),
-    "result": ("Result",),
-    "studies.api": ("ask", "estimate", "tell", "train"),
+    "result": ("DensityResult", "LevelResult", "Result"),
+    "studies.api": ("ask", "density", "estimate", "tell", "train"),
 }
 
 

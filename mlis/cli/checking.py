@@ -7,13 +7,17 @@ import torch
 from mlis.cli.reading import opened
 from mlis.errors import RunError
 from mlis.expressions.shapes import in_words
+from mlis.methods.registry import is_for_density
 from mlis.problem.problem import Problem
+from mlis.studies.density import Density
 from mlis.studies.probability import Probability
 
 
 def describe(*, run_once: bool, **source: Any) -> str:
     with opened(**source) as (problem, settings, path):
-        task = Probability(problem, settings.method)
+        is_density = not problem.has_event or is_for_density(settings.method)
+        problem = problem.for_density() if is_density else problem
+        task = (Density if is_density else Probability)(problem, settings.method)
         task.work(budget := settings.budget or task.default_budget)
         rows = [("input", f"{name}: {law.family}, {in_words(law.shape)}") for name, law in problem.inputs.laws.items()]
         rows += [("dimension", str(problem.inputs.dimension))]

@@ -115,6 +115,17 @@ def train(**options: Any) -> None:
 
 @main.command()
 @_problem_options
+@_run_options
+def density(**options: Any) -> None:
+    """Find the density of a problem's output, far into its tails, from few runs.
+
+    The file names it under `output`, and needs no event. The budget is 100 by default.
+    """
+    _run_and_print("density", **options)
+
+
+@main.command()
+@_problem_options
 @_method
 @_study_folder
 @_printing_options
@@ -179,9 +190,10 @@ def check(**options: Any) -> None:
 @main.command()
 def methods() -> None:
     """List the methods and their settings."""
+    from mlis.methods.density.method import SequentialGp
     from mlis.methods.registry import METHODS
 
-    for name, method in METHODS.items():
+    for name, method in (*METHODS.items(), (SequentialGp.name, SequentialGp)):
         click.echo(f"{name:<19}{str(method.__doc__).splitlines()[0]}")
         if method.model_fields:
             click.echo(f"{'':<19}Settings: {', '.join(method.model_fields)}")

@@ -14,6 +14,7 @@ from mlis.cli.reading import opened
 from mlis.config.text import read_text
 from mlis.journal import opening
 from mlis.journal.export import runs_table
+from mlis.methods.registry import is_for_density
 from mlis.problem.problem import Problem
 from mlis.result import Answer
 from mlis.runs.folder import new_folder
@@ -37,6 +38,15 @@ def train(*, checkpoint: Path | None, **options: Any) -> Answer:
     result = _run(partial(questions.find_probability, write=path), **options)
     click.echo(f"Checkpoint: {path}", err=True)
     return result
+
+
+def density(**options: Any) -> Answer:
+    def question(problem: Problem, settings: RunSettings, means: Means) -> Answer:
+        # A file with an event may name a method for that.
+        own = settings.method if is_for_density(settings.method) else None
+        return questions.find_density(problem, settings.model_copy(update={"method": own}), means)
+
+    return _run(question, **options)
 
 
 def ask(**options: Any) -> Answer | dict[str, Any]:

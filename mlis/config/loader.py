@@ -9,7 +9,7 @@ from mlis.config.document import Document, parse_document
 from mlis.config.examples import find_config
 from mlis.config.text import read_text
 from mlis.errors import InputError, at
-from mlis.methods.registry import read_method
+from mlis.methods.registry import is_for_density, read_density_method, read_method
 from mlis.problem.problem import Problem, ProblemSettings
 from mlis.settings import Count
 from mlis.studies.settings import RunSettings
@@ -49,7 +49,8 @@ def build(content: Mapping[str, Any], folder: Path) -> tuple[Problem, RunSetting
         raise InputError(f"this mlis reads problem files up to format {FORMAT}. Upgrade mlis.", ("format",))
     file = _File.read(content)
     with at("method"):
-        method = None if file.method is None else read_method(file.method)
+        read = read_density_method if is_for_density(file.method) else read_method
+        method = None if file.method is None else read(file.method)
     with at("earlier_runs"):
         table = None if file.earlier_runs is None else TableFile.named(file.earlier_runs, folder)
     problem = Problem(**{key: getattr(file, key) for key in ProblemSettings.model_fields}, folder=folder)

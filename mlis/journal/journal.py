@@ -4,7 +4,6 @@ A study is a row of segments, in each of which a method starts afresh. A segment
 budget. A leg has steps, each something that the method asked for, and a step has answers: the runs, as they ended.
 """
 
-import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -20,7 +19,6 @@ _STORING_PACE = 20e6
 """Bytes a second. What the model makes faster than this is as quickly made again as read."""
 _SKETCH = 64
 _TOLERANCE = 1e-9
-_LAZY_SECONDS = 1.0
 
 
 class Diverged(Exception):
@@ -62,7 +60,6 @@ class Journal:
         """Says which result the study last gave, unless it has gone on since."""
         self._steps: dict[int, Step] = {}
         self._position = 0
-        self._committed = time.monotonic()
         for record in store.records:
             self._index(record)
 
@@ -76,10 +73,8 @@ class Journal:
     def note(self, kind: str, arrays: Arrays | None = None, **header: Any) -> Record:
         return self._index(self.store.add({"kind": kind, **header}, arrays))
 
-    def commit(self, lazily: bool = False) -> None:
-        if not lazily or time.monotonic() > self._committed + _LAZY_SECONDS:
-            self.store.commit()
-            self._committed = time.monotonic()
+    def commit(self) -> None:
+        self.store.commit()
 
     def expect_end(self) -> None:
         """Steps that are left over belong to a method that went another way."""

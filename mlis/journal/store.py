@@ -94,6 +94,13 @@ class Store:
         with self._writing():
             self._connection.commit()
 
+    def set_flushing(self, flushing: bool) -> None:
+        """Whether commits wait for the disk. Call it between transactions.
+
+        One that does not wait survives a kill all the same, but a power cut soon after it may damage the file.
+        """
+        self._connection.execute(f"PRAGMA synchronous = {'FULL' if flushing else 'OFF'}")
+
     def arrays(self, record: Record) -> Arrays:
         (content,) = self._connection.execute("SELECT arrays FROM records WHERE number = ?", [record.number]).fetchone()
         buffer = io.BytesIO(content)

@@ -9,6 +9,7 @@ from mlis.methods.ams import Ams
 from mlis.methods.auto import Auto
 from mlis.methods.bayesian_preimage import BayesianPreimage
 from mlis.methods.cross_entropy import CrossEntropy
+from mlis.methods.density.method import SequentialGp
 from mlis.methods.flow import Flow
 from mlis.methods.form import Form
 from mlis.methods.icered import Icered
@@ -58,16 +59,37 @@ def read_method(content: object) -> Method:
     """The method that a user gave: an object, a name, or a mapping of `name` and settings."""
     if isinstance(content, Method):
         return content
-    settings = dict(content) if isinstance(content, Mapping) else {"name": content}
-    if "name" not in settings:
-        raise InputError("the key 'name' is missing. It names the method that the settings are for.")
-    name = settings.pop("name")
+    if is_for_density(content):
+        raise InputError(f"{SequentialGp.name} gives a density, not a probability. Use `mlis density`, or auto.")
+    name, settings = _split(content)
     if canonical(name) not in METHODS:
         raise InputError(f"unknown method '{name}'. {choices(name, METHODS)}")
     return METHODS[canonical(name)].read(settings)
 
 
-def written(method: Method) -> dict[str, Any]:
+def read_density_method(content: object) -> SequentialGp:
+    if isinstance(content, SequentialGp):
+        return content
+    if not is_for_density(content):
+        raise InputError(f"the one method for a density is {SequentialGp.name}.")
+    return SequentialGp.read(_split(content, SequentialGp.name)[1])
+
+
+def is_for_density(content: object) -> bool:
+    """A density has one method, so its settings need no name beside them."""
+    if isinstance(content, Mapping) and canonical(content.get("name", "auto")) == "auto":
+        return any(key in SequentialGp.model_fields for key in content)
+    return isinstance(content, SequentialGp) or canonical(_split(content)[0]) == SequentialGp.name
+
+
+def _split(content: object, default: str | None = None) -> tuple[object, dict[str, Any]]:
+    settings = dict(content) if isinstance(content, Mapping) else {"name": content}
+    if "name" not in settings and default is None:
+        raise InputError("the key 'name' is missing. It names the method that the settings are for.")
+    return settings.pop("name", default), settings
+
+
+def written(method: Method | SequentialGp) -> dict[str, Any]:
     """As `read_method` takes it, ready for JSON. Defaults are left out, so that a new setting changes nothing."""
     fields = type(method).model_fields
     settings = {name: value for name, value in method if value != fields[name].default}

@@ -69,6 +69,10 @@ class Evaluator:
         return self._gallery.paths
 
     @property
+    def model_runs(self) -> dict[str, int]:
+        return {key: self.counts[key] for key in ("total", "training", "gradient", "crashed", "rounds")}
+
+    @property
     def used(self) -> int:
         return self.counts["total"]
 

@@ -18,6 +18,9 @@ from mlis.models.model import Outputs
 from mlis.problem.problem import Problem
 from mlis.runs.crew import Crew
 
+_LAZY_SECONDS = 1.0
+_SLOW_SECONDS = 0.1
+
 
 class OutOfTime(Exception):
     """The deadline has passed."""
@@ -44,6 +47,7 @@ class Source:
         """On the clock of `time.monotonic`. What the journal holds is still given after it."""
         self.seconds = 0.0
         """What the runs so far took, replayed ones too."""
+        self._commits, self._committed = 0, time.monotonic()
         self._numbered = sum(step.record["shape"][0] for step in journal.steps(RUNS)) if journal else 0
 
     @property
@@ -106,7 +110,7 @@ class Source:
         if journal and step and not step.answers:
             stored = journal.is_worth_storing(arrays, seconds, if_room=not bulky)
             journal.answer(step, arrays if stored else None, counts(arrays) if counts else {}, seconds=in_model)
-            journal.commit(lazily=counts is None or not stored)
+            self._commit(journal, is_urgent=counts is not None and stored)
         return arrays
 
     def _recalled(self, journal: Journal, step: Step, values: dict[str, Tensor]) -> list[Piece]:
@@ -148,7 +152,15 @@ class Source:
         counts = {"total": len(rows), "crashed": int(crashed.sum())}
         header = {"fault": outputs.fault, "seconds": seconds, "differentiable": self._problem.model.differentiable}
         journal.answer(step, arrays if stored else None, counts, **header)
-        journal.commit(lazily=not stored)
+        self._commit(journal, is_urgent=stored)
+
+    def _commit(self, journal: Journal, is_urgent: bool) -> None:
+        """Waiting for the disk would take longer than a quick model's runs, which are cheap to make again."""
+        self._commits += is_urgent
+        if is_urgent or time.monotonic() > self._committed + _LAZY_SECONDS:
+            journal.commit()
+            journal.store.set_flushing(self.by_hand or self.seconds > _SLOW_SECONDS * (self._commits + 20))
+            self._committed = time.monotonic()
 
     def _check_time(self) -> None:
         if time.monotonic() > self.deadline:

@@ -9,7 +9,7 @@ import torch
 from mlis.errors import InputError
 from mlis.methods.method import Method
 from mlis.problem.problem import Problem
-from mlis.result import Answer, Result
+from mlis.result import Answer, DensityResult, Result
 from mlis.studies import questions
 from mlis.studies.settings import Means, RunSettings
 from mlis.studies.tables import TableFile
@@ -71,6 +71,29 @@ def train(
         Means(out=_path(out), device=device, progress=progress),
     )
     return questions.find_probability(_checked(problem), settings, means, write=Path(checkpoint))
+
+
+def density(
+    problem: Problem,
+    method: str | dict[str, Any] | None = None,
+    *,
+    output: str | None = None,
+    budget: int | None = None,
+    seed: int | None = None,
+    earlier_runs: Any = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: object = None,
+    device: Device = None,
+    progress: bool = False,
+) -> DensityResult:
+    """The density of an output, far into its tails, from `budget` model runs: by default 100.
+
+    `output` is by default the problem's. `method` holds the settings of sequential-gp. The rest is as in `estimate`.
+    """
+    settings = RunSettings(method=method, budget=budget, seed=seed, earlier_runs=earlier_runs)
+    means = Means(out=_path(out), device=device, workers=workers, scheduler=scheduler, progress=progress)
+    return questions.find_density(_checked(problem).for_density(output), settings, means)
 
 
 def ask(

@@ -21,7 +21,6 @@ from mlis.studies.legs import Leg, Planner, Standing
 _GRACE = 30.0
 """Seconds past `max_time` that a first estimate may take, since without one there is no answer at all."""
 _SEED_STRIDE = 2**65
-_REPORTED = ("total", "training", "gradient", "crashed", "rounds")
 
 _log = logging.getLogger(__name__)
 
@@ -124,7 +123,7 @@ class Course:
         faults = [part.fault for _, part in self._parts]
         if (journal := self._journal) is not None:
             whole = journal.counts
-            others = {key: max(whole[key] - counts[key], 0) for key in _REPORTED}
+            others = {key: max(whole[key] - counts[key], 0) for key in ("total", "gradient", "crashed")}
             others["rounds"] = sum(segment.counts["rounds"] for segment in journal.segments[:-1])
             counts.update(others | {"training": others["total"] - others["gradient"]})
             faults.append("it was in an earlier part of the study, which runs.csv lists" if others["crashed"] else None)

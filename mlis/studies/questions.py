@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from mlis.journal.export import column_names
 from mlis.methods.outcome import with_half_step
 from mlis.models.external import ONLY_BY_HAND, RUN_COLUMN, ExternalModel
 from mlis.problem.problem import Problem
-from mlis.result import Answer, Result
+from mlis.result import Answer, DensityResult, Result
 from mlis.runs.source import Waiting
 from mlis.studies.asking import clear_requests, write_requests
+from mlis.studies.density import Density
 from mlis.studies.probability import Probability
 from mlis.studies.settings import DEFAULT_BUDGET, Means, RunSettings
 from mlis.studies.study import MakeTask, run_study
@@ -31,7 +31,7 @@ def find_probability(
     half_step: bool = False,
 ) -> Result:
     _require_runnable(problem)
-    make_task = _probability(problem, read, write)
+    make_task = _probability(problem, settings, read, write)
     if not half_step:
         return run_study(problem, make_task, settings, means, always_run=write is not None)
 
@@ -43,9 +43,15 @@ def find_probability(
     def checked_at_half_step(result: Result) -> Result:
         beside = dataclasses.replace(means, out=means.out and means.out / _HALF_STEP_FOLDER)
         own = half.model_copy(update={"seed": result.seed + 2**64, "method": half.method or result.method})
-        return with_half_step(result, run_study(finer, _probability(finer), own, beside))
+        return with_half_step(result, run_study(finer, _probability(finer, own), own, beside))
 
     return run_study(problem, make_task, half, means, checked_at_half_step)
+
+
+def find_density(problem: Problem, settings: RunSettings, means: Means) -> DensityResult:
+    _require_runnable(problem)
+    problem = problem.for_density()
+    return run_study(problem, _density(problem, settings), settings, means)
 
 
 def ask_for_runs(problem: Problem, settings: RunSettings, means: Means) -> dict[str, np.ndarray] | Answer:
@@ -54,7 +60,8 @@ def ask_for_runs(problem: Problem, settings: RunSettings, means: Means) -> dict[
     if settings.max_time is not None:
         raise InputError("mlis cannot time runs that you make yourself. Remove it.", ("max_time",))
     try:
-        answer: Answer = run_study(problem, _probability(problem), settings, means)
+        make_task: MakeTask[Answer] = (_probability if problem.has_event else _density)(problem, settings)
+        answer = run_study(problem, make_task, settings, means)
     except Waiting as waiting:
         return write_requests(means.out, waiting)
     names = [column for name, shape in problem.inputs.shapes.items() for column in column_names(name, shape)]
@@ -62,12 +69,21 @@ def ask_for_runs(problem: Problem, settings: RunSettings, means: Means) -> dict[
     return answer
 
 
-def _probability(problem: Problem, read: Path | None = None, write: Path | None = None) -> MakeTask[Result]:
-    def make_task(method: Any, last: dict[str, Any]) -> Probability:
-        is_resumed = method is None and last.get("task") == "estimate"
-        return Probability(problem, last["method"] if is_resumed else method, read, write)
+def _probability(
+    problem: Problem, settings: RunSettings, read: Path | None = None, write: Path | None = None
+) -> MakeTask[Result]:
+    return lambda past: Probability(problem, past.method_for("estimate", settings.method), read, write)
 
-    return make_task
+
+def _density(problem: Problem, settings: RunSettings) -> MakeTask[DensityResult]:
+    _refuse_limits(settings, "a density")
+    return lambda past: Density(problem, past.method_for("density", settings.method), past.runs)
+
+
+def _refuse_limits(settings: RunSettings, answer: str) -> None:
+    for key in ("target_error", "max_time"):
+        if getattr(settings, key) is not None:
+            raise InputError(f"only a probability can stop early, and {answer} spends its budget. Remove it.", (key,))
 
 
 def _require_runnable(problem: Problem) -> None:

@@ -31,11 +31,10 @@ from mlis.studies.course import Course
 from mlis.studies.earlier import add_earlier_runs, with_earlier_runs
 from mlis.studies.legs import Planner
 from mlis.studies.settings import Means, RunSettings
-from mlis.studies.task import Task
+from mlis.studies.task import Past, Task
 
 AnswerT = TypeVar("AnswerT", bound=Answer)
-MakeTask = Callable[[Any, dict[str, Any]], Task[AnswerT]]
-"""From the method that the user named, if any, and the recipe that the folder last followed, if any."""
+MakeTask = Callable[[Past], Task[AnswerT]]
 
 
 def run_study(
@@ -50,14 +49,14 @@ def run_study(
     started, device = time.monotonic(), choose_device(means.device)
     with _journal(problem, settings, means.out) as journal, ExitStack() as stack:
         last = journal.segments[-1] if journal and journal.segments else None
-        task = make_task(settings.method, last.recipe if last else {})
+        with at("earlier_runs"):
+            table = add_earlier_runs(journal, problem, settings.earlier_runs) if journal else None
+        known = journal.counts["total"] + sum(t["runs"] for t in journal.tables[-1:]) if journal else 0
+        task = make_task(Past(last.recipe if last else {}, known))
         budget = settings.budget or (last.legs[-1]["budget"] if last else task.default_budget)
         task.work(budget)
         seed = settings.seed if settings.seed is not None else last.recipe["seed"] if last else fresh_seed()
-        recipe = json.loads(json.dumps(task.recipe)) | {"seed": seed}
-        if journal is not None:
-            with at("earlier_runs"):
-                recipe["earlier_runs"] = add_earlier_runs(journal, problem, settings.earlier_runs)
+        recipe = json.loads(json.dumps(task.recipe)) | {"seed": seed, "earlier_runs": table}
         request = recipe | {"budget": budget, "target_error": settings.target_error, "on_crash": problem.on_crash}
         if journal and means.out and not (always_run or settings.max_time) and _is_done(journal, request, means.out):
             return cast(AnswerT, load_answer(means.out))

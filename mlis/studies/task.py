@@ -1,6 +1,7 @@
 """What a study needs to know of the question that it answers."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
 from mlis.errors import InputError
@@ -13,6 +14,18 @@ AnswerT_co = TypeVar("AnswerT_co", bound=Answer, covariant=True)
 
 Work = Callable[[Evaluator, Streams], Any]
 """Spends the evaluator's budget. What it finds has `doubts` and `warnings`."""
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a study's journal holds already."""
+
+    recipe: dict[str, Any]
+    runs: int
+
+    def method_for(self, task: str, named: object) -> object:
+        """The method that the user named, or else the one that the study last used for this task."""
+        return self.recipe["method"] if named is None and self.recipe.get("task") == task else named
 
 
 class Task(Protocol, Generic[AnswerT_co]):

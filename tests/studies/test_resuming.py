@@ -35,7 +35,7 @@ OTHERS = {
     "importance": ("normal_tail", {"proposal": {"x": mlis.Normal(mean=4, std=1)}}, 300),
     "inverse-map": ("lotka_volterra", {"epochs": 1, "surrogate": False}, 300),
     "bayesian-preimage": ("lotka_volterra", {}, 1500),
-    "flow": ("axial_beam", {"epochs": 1}, 600),
+    "flow": ("axial_beam", {"steps": 5}, 600),
     "ips": ("random_walk", {}, 600),
     "splitting": ("gamblers_ruin", {}, 100),
     "ams": ("gamblers_ruin", {}, 100),
@@ -49,11 +49,11 @@ def test_every_method_is_listed_here():
 @pytest.mark.parametrize("method", STATIC)
 def test_no_run_is_made_twice(method, counted, timeless, tmp_path):
     whole, broken = counted(), counted()
-    expected = mlis.estimate(whole.problem, method, budget=400, seed=3)
+    expected = mlis.estimate(whole.problem, method, budget=500, seed=3)
     for share in (0.3, 0.7):
         broken.limit = int(share * len(whole.seen))
         try:
-            mlis.estimate(broken.problem, method, budget=400, seed=3, out=tmp_path)
+            mlis.estimate(broken.problem, method, budget=500, seed=3, out=tmp_path)
         except KeyboardInterrupt:
             assert not (tmp_path / "result.json").exists()
     broken.limit = np.inf
@@ -69,7 +69,7 @@ def test_the_other_methods_resume_too(name, timeless, tmp_path, monkeypatch):
     problem, method = mlis.load(example), {"name": name, **settings}
     if name == "importance":
         method["proposal"] = {next(iter(problem.inputs.laws)): settings["proposal"]["x"]}
-    expected = mlis.estimate(problem, method, budget=budget, seed=0)
+    expected = mlis.estimate(problem, method, budget=budget, seed=0, out=tmp_path / "unbroken")
     answer = Journal.answer
 
     def interrupted(journal, *arguments, **header):
