@@ -1,7 +1,9 @@
 """The event: clauses joined by `and` and `or`, each with a margin that is positive on the failing side."""
 
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -76,6 +78,18 @@ class Event:
         self._program = Program(self._margins)
         self._shapes_known = model.shapes is not None
         self.inputs_used = sorted(graph.variables(*self._margins) & set(context.inputs))
+
+    def without_level(self) -> Self:
+        """A threshold whose margin is the quantity itself, signed: a far level would round its digits away.
+
+        Its text and its graph stay as they were written.
+        """
+        assert self.threshold is not None
+        other = copy.copy(self)
+        sides = (graph.const(0) if graph.is_constant(side) else side for side in self._margins[0].args)
+        other.threshold, other._margins = replace(self.threshold, level=0.0), [apply("sub", *sides)]
+        other._program = Program(other._margins)
+        return other
 
     def judge(self, inputs: Mapping[str, Tensor], outputs: Outputs) -> Verdict:
         """Which samples fail. One whose path stopped early is judged on what is known, if that is enough."""

@@ -53,6 +53,11 @@ def from_sample(
         estimate.reading = intervals.binomial(int(sample.failed.sum()), len(sample))
     if not sample.unknown.any():
         estimate.curve = event_curve(evaluator.problem, curve.readings(), estimate.reading)
+    return describe_sample(estimate, evaluator, sample, log_weights)
+
+
+def describe_sample(estimate: Estimate, evaluator: Evaluator, sample: Sample, log_weights: np.ndarray) -> Estimate:
+    """The estimate, with its failure samples and a way to find its modes."""
     if sample.failed.any():
         estimate.failures = failure_samples(evaluator.problem.inputs, sample.points, log_weights, estimate.reading)
         # The states of a chain repeat each other, so they say as much as fewer independent draws would.

@@ -1,0 +1,148 @@
+"""Finding a level: the checks before any run, the choice of a way, and the answer in the quantity's own units."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from mlis.errors import InputError
+from mlis.estimation.curves import Curve, has_curve
+from mlis.estimation.estimate import Estimate, Mode
+from mlis.methods.level.climbing import climb, least_budget
+from mlis.methods.level.heights import Heights
+from mlis.methods.level.inversion import Inverse, invert
+from mlis.methods.level.learning import by_surrogate
+from mlis.numerics.streams import Streams
+from mlis.problem.problem import Problem
+from mlis.runs.evaluator import Evaluator
+from mlis.search.apprentice import can_learn
+
+_SMALLEST_PROBABILITY = 1e-250
+_SMALLEST_BUDGET = 50
+_MIRRORED_FROM = 0.9
+"""Above this probability, the rest is the rare side, and the search is for that."""
+
+
+@dataclass
+class LevelEstimate:
+    threshold: float | None
+    """None if the runs did not get that far."""
+    interval: tuple[float, float] | None
+    """An end is infinite if the runs do not bound it, and there is then a doubt."""
+    curve: Curve | None = None
+    modes: list[Mode] = field(default_factory=list)
+    failures: dict[str, np.ndarray] | None = None
+    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    bounded: bool = False
+    """Crashed runs of unknown outcome are among the failures, and the interval spans both readings."""
+
+
+def check_level(problem: Problem, probability: float, budget: int) -> None:
+    """Raises `InputError`, before any model run, if no level can be found."""
+    if not has_curve(problem):
+        raise InputError(
+            f"a level needs an event that compares one quantity with a number, such as 'y >= 0' or "
+            f"'trough(x) <= 0', and '{problem.event.text}' does not. The number itself is ignored.",
+            ("event",),
+        )
+    if isinstance(probability, bool) or not isinstance(probability, Real) or not 0 < probability < 1:
+        raise InputError(f"expected a number above 0 and below 1, but found {probability!r}.", ("probability",))
+    if probability < _SMALLEST_PROBABILITY:
+        raise InputError(f"the smallest that can be reached is {_SMALLEST_PROBABILITY:g}.", ("probability",))
+    least = _SMALLEST_BUDGET if _learns(problem, budget) else least_budget(min(probability, 1 - probability))
+    if budget < least:
+        least = next(more for more in range(_SMALLEST_BUDGET, least + 1) if more == least or _learns(problem, more))
+        raise InputError(f"the level for a probability of {probability:g} needs at least {least:,} runs.", ("budget",))
+
+
+def without_level(problem: Problem) -> Problem:
+    """The problem to run for `find_level`: a level that is far off would round the outputs' digits away."""
+    other = copy.copy(problem)
+    other.event = problem.event.without_level()
+    return other
+
+
+def find_level(evaluator: Evaluator, streams: Streams, probability: float) -> LevelEstimate:
+    """The highest threshold that is reached with this probability; for a `<=` event, the lowest."""
+    mirrored = probability > _MIRRORED_FROM
+    heights, rare = Heights(evaluator, mirrored), 1 - probability if mirrored else probability
+    learns, climbed = _learns(evaluator.problem, evaluator.budget), None
+    if (estimate := by_surrogate(heights, streams, rare) if learns else None) is None:
+        climbed = climb(heights, streams, rare)
+        estimate = climbed.estimate
+        estimate.diagnostics["why"] = "no surrogate could be learnt" if learns else "no surrogate suits this problem"
+
+    inverse = invert(estimate.curve, rare, heights.seen) if estimate.curve else Inverse(-math.inf, math.inf, math.inf)
+    found = LevelEstimate(None, None, doubts=_doubts(estimate, inverse, heights), diagnostics=estimate.diagnostics)
+    found.curve = estimate.curve and _in_own_units(estimate.curve, heights.sign, mirrored)
+    _note_crashes(found, evaluator, mirrored)
+    if not math.isfinite(height := inverse.height):
+        if not inverse.tied or height < 0 or evaluator.counts["crashed"]:
+            return found
+        height = float(heights.seen.max())
+    low, high = sorted(heights.sign * end + 0.0 for end in (min(inverse.lower, height), inverse.upper))
+    found.threshold, found.interval = heights.sign * height + 0.0, (low, high)
+    if inverse.tied:
+        found.warnings.append(
+            "The output moves in steps, so no threshold has just this probability. This one is reached with at "
+            "least that probability, and passed with less."
+        )
+    _describe(found, climbed.at(heights, height) if climbed else estimate, evaluator, probability)
+    return found
+
+
+def _learns(problem: Problem, budget: int) -> bool:
+    return budget >= _SMALLEST_BUDGET and can_learn(problem, budget)
+
+
+def _doubts(estimate: Estimate, inverse: Inverse, heights: Heights) -> list[str]:
+    # The last stage's own advice is about methods, which a search for a level has no choice of.
+    doubts = [doubt.replace(", or compare with subset", "").replace(", or use subset", "") for doubt in estimate.doubts]
+    if math.isfinite(inverse.lower) and math.isfinite(inverse.upper):
+        return doubts
+    if heights.counts["crashed"] and heights.problem.on_crash != "safe":
+        cause = "Crashed runs count as past every threshold, and may be likelier than this. See on_crash."
+    elif inverse.tied and inverse.upper == math.inf:
+        cause = f"No run passed {heights.sign * heights.seen.max() + 0.0:.6g}, which may be where the output ends."
+    else:
+        cause = "Raise the budget."
+    return [f"The runs do not bound the threshold on both sides. {cause}", *doubts]
+
+
+def _in_own_units(curve: Curve, sign: int, mirrored: bool) -> Curve:
+    curve = curve | {"threshold": [sign * height for height in curve["threshold"]]}
+    if not mirrored:
+        return curve
+    opposites = {"probability": "probability", "lower": "upper", "upper": "lower"}
+    rests = {name: [1 - value for value in curve[other][::-1]] for name, other in opposites.items()}
+    return {"threshold": curve["threshold"][::-1], **rests}
+
+
+def _note_crashes(found: LevelEstimate, evaluator: Evaluator, mirrored: bool) -> None:
+    if not (crashed := evaluator.counts["crashed"]):
+        return
+    policy = evaluator.problem.on_crash
+    side = "safe" if policy == "safe" else "past every threshold"
+    note = f"{crashed:,} of {evaluator.used:,} model runs crashed, and count as {side}. The first: {evaluator.fault}"
+    if policy == "bound" and mirrored:
+        found.doubts.append(f"The interval does not allow for crashes being safe: set on_crash. {note}")
+    else:
+        found.warnings.append(note)
+
+
+def _describe(found: LevelEstimate, estimate: Estimate, evaluator: Evaluator, probability: float) -> None:
+    """Add how the model fails there. A mirrored search has seen only the safe side of the boundary."""
+    found.modes, found.bounded = estimate.failure_modes(), estimate.floor is not None
+    if probability > _MIRRORED_FROM:
+        found.modes = [Mode(1.0, mode.point, -mode.direction) for mode in found.modes[:1]]
+    elif estimate.failures is not None:
+        weights = estimate.failures["weight"]
+        found.failures = estimate.failures | {"weight": np.full(len(weights), probability / len(weights))}
+    if found.modes:
+        found.warnings += evaluator.problem.inputs.beyond_data(torch.from_numpy(found.modes[0].point[None]))
