@@ -16,6 +16,7 @@ from mlis.expressions.tracing import trace
 from mlis.models.model import Context
 from mlis.models.networks import InFloat64, frozen_copy, is_network, networks_in, refuse_training, weights_digest
 from mlis.models.user_code import UserFunction
+from mlis.numerics.first_import import leaving_no_trace
 from mlis.solvers.system import DRAWS, STATE, TIME
 
 
@@ -96,7 +97,8 @@ class RateFunction:
         """
         tensors = {name: example[name].movedim(-1, 0)[:1] for name in self._shapes if name != TIME}
         tensors = {TIME: example[STATE].new_zeros(()), **tensors}
-        entries = trace(self._batch_first, {name: (tensors[name], shape) for name, shape in self._shapes.items()})
+        with leaving_no_trace():
+            entries = trace(self._batch_first, {name: (tensors[name], shape) for name, shape in self._shapes.items()})
         graph = apply("concat", *entries)
         by_graph, by_function = Program([graph]), Program([self.opaque])
         takes_batch = True
