@@ -7,7 +7,7 @@ from mlis.inputs.joint import Inputs
 from mlis.problem.problem import Problem
 from mlis.runs.batch import Runs
 from mlis.surrogates.clauses import Joined
-from mlis.surrogates.radial import SplineLearner
+from mlis.surrogates.regimes import RegimeLearner
 from mlis.surrogates.ridges import RidgeLearner
 from mlis.surrogates.surrogate import Data, Learner, Surrogate, Transform
 
@@ -28,7 +28,7 @@ class Modeller:
         few, physical = problem.inputs.dimension <= SPLINE_DIMENSION, _physical(problem.inputs, rng)
         self._by_clause = 1 < first.margins.shape[1] <= _MOST_CLAUSES
         self._scales = [_scale(column[np.isfinite(column)], few) for column in self._columns(first)]
-        self._learners: list[Learner] = [(SplineLearner if few else RidgeLearner)(physical) for _ in self._scales]
+        self._learners: list[Learner] = [(RegimeLearner if few else RidgeLearner)(physical) for _ in self._scales]
 
     def fit(
         self, points: np.ndarray, runs: Runs, weights: np.ndarray, newest: int, rng: np.random.Generator
@@ -49,7 +49,8 @@ class Modeller:
 def _scale(margins: np.ndarray, few: bool) -> float:
     if not margins.any():
         return 1.0
-    return float((np.median(np.abs(margins)) if few else margins.std()) or np.abs(margins).max())
+    largest = np.abs(margins).max()  # taken out first, so that squares neither overflow nor vanish
+    return float((np.median(np.abs(margins)) if few else largest * (margins / largest).std()) or largest)
 
 
 def _physical(inputs: Inputs, rng: np.random.Generator) -> Transform | None:

@@ -13,7 +13,8 @@ def priorities(
     """Chances that sum to 1, mixed from three views by `shares`.
 
     The first is Neyman's allocation if the surrogate's errors are as it says. The second allows for their being
-    much larger. The third trusts the surrogate not at all, and is plain importance sampling.
+    much larger. The third ignores its errors: it is plain importance sampling, with a part kept for the predicted
+    failures, which the many safe points near the origin would crowd out.
     """
     bar = bar_for(values)
     margin, failing = np.abs(values - bar) / errors, log_weights[values >= bar]
@@ -21,7 +22,9 @@ def priorities(
     views = (
         log_weights + 0.5 * special.log_ndtr(-margin),
         capped - np.log1p(np.square(margin.clip(max=1e100) / 2)),
-        capped,
+        np.logaddexp(
+            capped - log_sum(capped), np.where(values >= bar, capped - log_sum(capped[values >= bar]) - 0.5, -np.inf)
+        ),
     )
     return np.asarray(sum(share * normalised(view) for share, view in zip(shares, views, strict=True)))
 

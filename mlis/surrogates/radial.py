@@ -2,20 +2,24 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import linalg
 
 from mlis.numerics.weights import resample
+from mlis.surrogates.separable import Curves, separable_kernel
 from mlis.surrogates.surrogate import Data, Transform, gradients, squared_distances
 
 _NEIGHBOURS = 6
-_BLOCK = 64
-"""Points predicted at a time: their distances to all the centres then stay in the cache."""
+_BLOCK_ENTRIES = 2**16
+"""Distances to centres that are worked out at a time: they then stay in the cache."""
 _EXACT = 1e-6
 _ROUGH = 0.03
+_CHEAP_FIT = 160
+"""With up to this many points, every round tries every choice."""
 
 
 @dataclass(frozen=True)
@@ -24,23 +28,29 @@ class Form:
     """The kernel is ± rᵖ."""
     knee: float = np.inf
     """Values beyond this are compressed by asinh."""
+    skew: int = 0
+    """1 or -1 takes the logarithm of the values' distance from just beyond their lowest or highest."""
     stretch: float = 0
     """How far distances follow the directions in which the values change."""
     smoothing: float = 0
-    physical: bool = False
-    """The trend is in the inputs' own units, not in standard normal space."""
+    physical: Literal["none", "trend", "all"] = "none"
+    """What is in the inputs' own units, not in standard normal space."""
+    separable: float = 0
+    """The weight of a second kernel, which is a sum over single inputs."""
 
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
-    "power": (1, 3, 5),
+    "physical": ("none", "trend", "all"),
     "knee": (np.inf, 1, 0.1),
+    "skew": (-1, 0, 1),
+    "separable": (0, 10, 1000),
     "stretch": (0, 0.25, 0.5),
+    "power": (1, 3, 5),
     "smoothing": (0, 0.1, 3, 100),
-    "physical": (False, True),
 }
-_AGENDA = (
-    ("physical", "knee", "power"),
-    ("physical", "stretch", "knee", "power", "smoothing"),
+_AGENDA: tuple[tuple[str, ...], ...] = (
+    ("physical", "knee", "separable", "power"),
+    ("physical", "stretch", "knee", "skew", "separable", "power", "smoothing"),
     ("stretch", "knee"),
     ("power", "smoothing"),
     ("stretch",),
@@ -49,41 +59,45 @@ _AGENDA = (
 
 
 class Spline:
-    def __init__(self, data: Data, form: Form, activity: np.ndarray, physical: Transform | None) -> None:
-        self.form, self._physical = form, physical if form.physical else None
+    def __init__(
+        self, data: Data, form: Form, activities: Mapping[bool, np.ndarray], physical: Transform | None
+    ) -> None:
+        """`activities` are mean outer products of unit gradients, by whether they are in the inputs' own units."""
+        self.form, self._physical = form, None if form.physical == "none" else physical
         count, dimension = data.points.shape
         self.directions, self.hints = np.eye(dimension), np.empty((0, dimension))
-        strengths, axes = np.linalg.eigh(activity)
-        self.metric = axes * (strengths.clip(min=0) / strengths[-1] + 1e-3) ** form.stretch / 4
-        self._centres = data.points @ self.metric
+        strengths, axes = np.linalg.eigh(activities[form.physical == "all"])
+        self._metric = axes * (strengths.clip(min=0) / strengths[-1] + 1e-3) ** form.stretch
         full = (dimension + 1) * (dimension + 2) / 2 <= min(count / 1.5, 100)
         self._pairs = np.triu_indices(dimension) if full else np.diag_indices(dimension * (count > 3 * dimension))
-        targets, trend = self._compressed(data.values), self._trend(data.points)
+        self._reach = form.skew * 1.1 * max(-(form.skew * data.values).min(), 0.1)
+        targets, (upright, trend) = self._compressed(data.values), self._features(data.points)
+        self._centres = upright @ self._metric
 
         squares = squared_distances(self._centres, self._centres)
         np.fill_diagonal(squares, 0)
-        system = np.block([[self._kernel(squares), trend], [trend.T, -1e-12 * np.eye(trend.shape[1])]])
+        kernel, power = self._kernel(squares), min(form.power, 3)
+        weight = form.separable * (1 if power == 3 else -1)
+        if weight:
+            kernel += weight * separable_kernel(upright, power)
+        system = np.block([[kernel, trend], [trend.T, -1e-12 * np.eye(trend.shape[1])]])
         np.fill_diagonal(squares, np.inf)
         system[np.diag_indices(count)] += form.smoothing * np.median(squares.min(1)) ** (form.power / 2) + 1e-11
         with warnings.catch_warnings(action="ignore"):  # a singular system shows in its leave-one-out errors
             factors = linalg.lu_factor(system, overwrite_a=True, check_finite=False)
         self._coefficients = linalg.lu_solve(factors, np.pad(targets, (0, trend.shape[1])), check_finite=False)
         inverse = linalg.lapack.dgetri(*factors, lwork=64 * len(system), overwrite_lu=True)[0]
-        misses = self._coefficients[:count] / inverse.diagonal()[:count]  # Rippa's formula
-
-        # Judged on a scale that is fine near the boundary and coarse far from it.
-        guesses = (
-            targets - misses
-            if np.isinf(form.knee)
-            else form.knee * np.sinh(((targets - misses) / form.knee).clip(-50, 50))
-        )
-        gaps = np.abs(np.arcsinh(10 * guesses) - np.arcsinh(10 * data.values))
+        with np.errstate(all="ignore"):
+            misses = self._coefficients[:count] / inverse.diagonal()[:count]  # Rippa's formula
+            # Judged on a scale that is fine near the boundary and coarse far from it.
+            gaps = np.abs(np.arcsinh(10 * self._expanded(targets - misses)) - np.arcsinh(10 * data.values))
         self.error = float(np.nan_to_num(np.average(gaps, weights=data.weights), nan=np.inf))
         self._misses, self._squares = misses, squares
+        self._curves = Curves(upright, weight * self._coefficients[:count], power) if weight else None
 
     @property
     def description(self) -> str:
-        return f"a spline (r^{self.form.power})"
+        return f"a spline (r^{self.form.power}{', with a curve for each input' if self._curves else ''})"
 
     def finished(self) -> "Spline":
         """Work out the size of the error about each centre, which only the chosen form needs."""
@@ -94,14 +108,19 @@ class Spline:
         del self._squares
         return self
 
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """Coordinates in which distances are the spline's own."""
+        return self._features(points)[0] @ self._metric
+
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, places = len(self._centres), points @ self.metric
-        values, nearest = self._trend(points) @ self._coefficients[count:], np.empty(len(points), dtype=int)
+        count, (upright, trend) = len(self._centres), self._features(points)
+        places, nearest = upright @ self._metric, np.empty(len(points), dtype=int)
+        values = trend @ self._coefficients[count:] + (self._curves(upright) if self._curves else 0)
         # With two more columns, one product gives the squared distances.
         left = np.column_stack([places, np.ones(len(places)), np.square(places).sum(1) + 1e-12])
         right = np.vstack([-2 * self._centres.T, np.square(self._centres).sum(1), np.ones(count)])
-        for first in range(0, len(points), _BLOCK):
-            block = slice(first, first + _BLOCK)
+        for first in range(0, len(points), size := _BLOCK_ENTRIES // count):
+            block = slice(first, first + size)
             squares = left[block] @ right
             nearest[block] = squares.argmin(1)
             values[block] += self._kernel(squares) @ self._coefficients[:count]
@@ -109,7 +128,13 @@ class Spline:
         return values, self._local_errors[nearest] * np.maximum(remoteness, 1 if self.form.smoothing > 1 else 0.3)
 
     def _compressed(self, values: np.ndarray) -> np.ndarray:
+        values = self._reach * np.log1p(values / self._reach) if self._reach else values
         return values if np.isinf(self.form.knee) else self.form.knee * np.arcsinh(values / self.form.knee)
+
+    def _expanded(self, values: np.ndarray) -> np.ndarray:
+        if np.isfinite(self.form.knee):
+            values = self.form.knee * np.sinh((values / self.form.knee).clip(-50, 50))
+        return self._reach * np.expm1((values / self._reach).clip(max=50)) if self._reach else values
 
     def _kernel(self, squares: np.ndarray) -> np.ndarray:
         values = np.sqrt(np.abs(squares))
@@ -117,9 +142,11 @@ class Spline:
             values *= squares
         return values if self.form.power == 3 else np.negative(values, out=values)
 
-    def _trend(self, points: np.ndarray) -> np.ndarray:
+    def _features(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The kernels' coordinates before any stretch, and the trend's terms."""
         scaled = (points if self._physical is None else self._physical(points)) / 4
-        return np.column_stack([np.ones(len(points)), scaled, scaled[:, self._pairs[0]] * scaled[:, self._pairs[1]]])
+        trend = np.column_stack([np.ones(len(points)), scaled, scaled[:, self._pairs[0]] * scaled[:, self._pairs[1]]])
+        return scaled if self.form.physical == "all" else points / 4, trend
 
 
 class SplineLearner:
@@ -132,27 +159,38 @@ class SplineLearner:
 
     def fit(self, data: Data, rng: np.random.Generator) -> Spline:
         data = dataclasses.replace(data, weights=data.weights / (1 + np.square(data.values)))
-        activity = np.eye(data.points.shape[1])
-        if self._last is not None:
-            slopes = gradients(self._last, data.points[resample(data.weights / data.weights.sum(), 100, rng)])[1]
-            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-            activity = np.nan_to_num(slopes.T @ slopes) + 1e-12 * activity
+        activities = self._activities(data.points[resample(data.weights / data.weights.sum(), 100, rng)])
 
         def better(best: Spline, form: Form) -> Spline:
-            if best.error < _EXACT or (form.physical and self._physical is None):
+            if best.error < _EXACT or form == best.form or (form.physical != "none" and self._physical is None):
                 return best
-            return min(best, Spline(data, form, activity, self._physical), key=lambda spline: spline.error)
+            return min(best, Spline(data, form, activities, self._physical), key=lambda spline: spline.error)
 
-        best = Spline(data, self._last.form if self._last else Form(), activity, self._physical)
-        agenda = next(self._agenda, ())
+        best = Spline(data, self._last.form if self._last else Form(), activities, self._physical)
+        agenda, is_cheap = next(self._agenda, ()), len(data.points) <= _CHEAP_FIT
         if not agenda and self._last is not None and best.error > 2 * self._last.error:  # the form has stopped fitting
             agenda = ("physical", "power", "smoothing")
-        for name in agenda:
+        for name in _CHOICES if is_cheap else agenda:
             form, options = best.form, _CHOICES[name]
             place = options.index(getattr(form, name))
-            for option in (*options[max(place - 1, 0) : place], *options[place + 1 : place + 2]):
-                best = better(best, dataclasses.replace(form, **{name: option}))
-        if agenda[:1] == ("stretch",) and best.error > _ROUGH:  # a noisy model may want the trend alone
-            best = better(best, Form(smoothing=100, physical=best.form.physical))
+            for option in options if is_cheap else options[max(place - 1, 0) : place + 2]:
+                if option != options[place]:
+                    best = better(best, dataclasses.replace(form, **{name: option}))
+        if best.error > _ROUGH and (is_cheap or agenda[:1] == ("stretch",)):
+            # Forms that no single change leads to: the trend alone for a noisy model, or a curve for each input.
+            for form in Form(smoothing=100, physical=best.form.physical), Form(separable=1000):
+                best = better(best, form)
         self._last = best.finished()
         return best
+
+    def _activities(self, points: np.ndarray) -> dict[bool, np.ndarray]:
+        identity = np.eye(points.shape[1])
+        if self._last is None:
+            return {False: identity, True: identity}
+        slopes = {False: gradients(self._last, points)[1]}
+        if self._physical is not None:
+            nudged = self._physical((points[:, None] + 1e-4 * identity).reshape(-1, len(identity)))
+            jacobians = nudged.reshape(len(points), *identity.shape) - self._physical(points)[:, None]
+            slopes[True] = (np.linalg.pinv(jacobians) @ slopes[False][..., None])[..., 0]
+        units = {key: each / (np.linalg.norm(each, axis=1, keepdims=True) + 1e-300) for key, each in slopes.items()}
+        return {key: np.nan_to_num(each.T @ each) + 1e-12 * identity for key, each in units.items()}

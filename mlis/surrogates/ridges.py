@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg, optimize
 
+from mlis.surrogates.link import linked
 from mlis.surrogates.surrogate import Data, Transform, gradients
 
 _HELD_OUT = 80
@@ -185,8 +186,8 @@ class RidgeLearner:
         held[len(held) - 1 - rng.permutation(data.newest)[: min(_HELD_OUT, len(held) // 5)]] = True
         rest = Data(data.points[~held], data.values[~held], weights[~held], 0)
 
-        def tried(model: _Parametric) -> _Parametric:
-            misses = model.fitted(rest.points, rest.values, rest.weights).mean(data.points[held]) - data.values[held]
+        def tried(model: _Parametric, values: np.ndarray = data.values) -> _Parametric:
+            misses = model.fitted(rest.points, values[~held], rest.weights).mean(data.points[held]) - values[held]
             model.error = float(
                 np.nan_to_num(np.sqrt(np.average(np.square(misses), weights=weights[held])), nan=np.inf)
             )
@@ -196,11 +197,19 @@ class RidgeLearner:
         models = [tried(plain)]
         if self._physical is not None and plain.error > 1e-4:
             models.append(tried(Additive(self._physical)))
-        if self._rounds and min(model.error for model in models) > _GOOD / 10:
+        best, values = min(models, key=lambda model: model.error), data.values
+        if best.error > _GOOD / 10:
+            terms = np.column_stack([np.ones(len(held)), data.points, _excess_radius(data.points)])
+            straightened = linked(data.values, terms, weights, ~held)
+            if straightened is not None and 2 * (model := tried(Additive(), straightened)).error < best.error:
+                best, values = model, straightened
+        if self._rounds and best.error > _GOOD / 10:
             models += map(tried, self._kept)
-            if min(model.error for model in models) > _GOOD:
+            if min(model.error for model in [best, *models]) > _GOOD:
                 self._kept += [Planes(*shape, rest, plain.slopes, rng) for shape in _NEW_SHAPES[1 - self._rounds % 2]]
                 models += map(tried, self._kept[-len(_NEW_SHAPES[0]) :])
             self._kept = sorted(self._kept, key=lambda model: model.error)[:2]
         self._rounds += 1
-        return min(models, key=lambda model: model.error).fitted(data.points, data.values, weights)
+        if (unlinked := min(models, key=lambda model: model.error)).error < 2 * best.error:
+            best, values = unlinked, data.values
+        return best.fitted(data.points, values, weights)

@@ -12,7 +12,9 @@ from mlis.runs.monitor import Monitor
 from mlis.surrogates.allocation import inclusion_chances
 from mlis.surrogates.locating import Region, locate
 from mlis.surrogates.radial import SplineLearner
+from mlis.surrogates.regimes import RegimeLearner
 from mlis.surrogates.ridges import RidgeLearner
+from mlis.surrogates.separable import Curves, separable_kernel
 from mlis.surrogates.surrogate import Data
 
 
@@ -30,6 +32,30 @@ def test_a_spline_learns_a_curved_boundary():
     assert wrong < 0.02
     assert error < 0.1
     assert (errors > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("function", "description"),
+    [
+        (lambda u: np.cos(4 * u).sum(1) / 2, "a curve for each input"),
+        (lambda u: np.where(u[:, 2] > 0.5, u[:, 0], 0.3 - u[:, 0] - u[:, 1]), "a switch"),
+    ],
+    ids=["ripples", "a switch"],
+)
+def test_a_spline_finds_structure_in_few_runs(function, description):
+    rng = np.random.default_rng(0)
+    points, fresh = rng.standard_normal((2, 120, 3))
+    surrogate = RegimeLearner(None).fit(Data(points, function(points), np.ones(120), 120), rng)
+    assert description in surrogate.description
+    assert np.median(np.abs(surrogate(fresh)[0] - function(fresh))) < 0.02
+
+
+@given(st.integers(0, 100), st.sampled_from([1, 3]))
+def test_curves_look_up_what_the_kernel_sums(seed, power):
+    rng = np.random.default_rng(seed)
+    places, coefficients = rng.standard_normal((30, 3)), rng.standard_normal(20)
+    summed = separable_kernel(places, power)[:, :20] @ coefficients
+    assert Curves(places[:20], coefficients, power)(places) == pytest.approx(summed, abs=1e-9)
 
 
 @pytest.mark.parametrize(
