@@ -1,11 +1,11 @@
 """The default method."""
 
-import contextlib
 from typing import ClassVar
 
 from mlis.errors import InputError
 from mlis.estimation.difference import correct_surrogate
 from mlis.estimation.estimate import Estimate
+from mlis.methods import tangent_cover
 from mlis.methods.ams import Ams
 from mlis.methods.inverse_map.method import InverseMap
 from mlis.methods.ips import Ips
@@ -14,14 +14,23 @@ from mlis.methods.method import Method
 from mlis.methods.monte_carlo import MonteCarlo
 from mlis.methods.subset import Subset
 from mlis.numerics.streams import Streams
-from mlis.problem.problem import Problem
+from mlis.runs.derivatives import Derivatives
 from mlis.runs.evaluator import Evaluator
-from mlis.search.apprentice import ROUNDS, Apprentice, can_learn
+from mlis.search.apprentice import Apprentice, can_learn
+from mlis.search.drivers import share_of_inputs
 from mlis.search.ladder import SMALLEST_BUDGET
 
 _VERDICT_ROUND = 2
-_USELESS_ERROR = 0.7
-"""Ridges that still miss by this share of the score's spread have learnt nothing."""
+_POOR_ERROR, _USELESS_ERROR = 0.2, 0.7
+"""What ridges still miss by, as a share of the score's spread."""
+_POOR_SPLINE = 0.04
+"""The share of the probability that a spline expects to misjudge."""
+_FEW_FOR_ANY_SPLINE = 5
+"""With up to this many inputs, the later rounds mend a poor spline."""
+_PILOT_RUNS = 32
+_SHORT_PROCESS, _LONG_PROCESS = 2000, 50_000
+"""In random numbers a path. Gradients are taken through a short one, and a long one only ever runs in pieces."""
+_DRIVING_SHARE = 0.4
 
 
 class Auto(Method):
@@ -30,44 +39,109 @@ class Auto(Method):
     name: ClassVar[str] = "auto"
 
     def run(self, evaluator: Evaluator, streams: Streams) -> Estimate:
-        if (choice := _other_method(evaluator.problem, evaluator.budget)) is not None:
-            return _handed_to(*choice, evaluator, streams)
-        apprentice = Apprentice(evaluator, streams)
+        return _Plan(evaluator, streams).estimate()
+
+
+class _Plan:
+    """Each step either gives the estimate, or leaves the rest of the budget to the next."""
+
+    def __init__(self, evaluator: Evaluator, streams: Streams) -> None:
+        self._evaluator, self._streams, self._problem = evaluator, streams, evaluator.problem
+        self._derivatives = Derivatives(evaluator)
+        self._may_differentiate = self._problem.model.differentiable and self._problem.inputs.differentiable
+
+    def estimate(self) -> Estimate:
+        evaluator, problem = self._evaluator, self._problem
+        if problem.race is not None:
+            return self._for_process()
+        if can_learn(problem, evaluator.budget, len(evaluator.known[0]) if evaluator.known else 0):
+            return self._by_surrogate()
+        if evaluator.budget < SMALLEST_BUDGET:
+            return self._hand_to(MonteCarlo(), "the budget is too small to learn from")
+        why = "the inputs are too many for a surrogate"
+        return (
+            self._by_tangents()
+            or self._by_lais(why)
+            or self._hand_to(InverseMap(network=problem.model.horizon is not None), f"{why} or for gradients")
+        )
+
+    def _by_surrogate(self) -> Estimate:
+        apprentice = Apprentice(self._evaluator, self._streams)
         if apprentice.runs.failed.all():
-            return _handed_to(MonteCarlo(), "every one of the first runs failed", evaluator, streams)
+            return self._hand_to(MonteCarlo(), "every one of the first runs failed")
         least = apprentice.surrogate.error
-        for number in range(1, ROUNDS + 1):
+        for _ in range(_VERDICT_ROUND):
             apprentice.learn()
             least = min(least, apprentice.surrogate.error)
-            if number == _VERDICT_ROUND and not apprentice.few and least > _USELESS_ERROR:
-                return _handed_to(Subset(), "no surrogate could be learnt", evaluator, streams)
-        surrogate = apprentice.surrogate
-        estimate = correct_surrogate(evaluator, surrogate, apprentice.region, streams("sampling"), apprentice.plain)
+        if other := self._instead_of(apprentice, least):
+            return other
+        while apprentice.wants_more():
+            apprentice.learn()
+        surrogate, rng = apprentice.surrogate, self._streams("sampling")
+        estimate = correct_surrogate(self._evaluator, surrogate, apprentice.region, rng, apprentice.plain)
         estimate.doubts += apprentice.doubts()
-        why = f"the score was learnt by {surrogate.description}"
-        estimate.diagnostics |= {"chosen": "surrogate", "why": why, "surrogate_error": surrogate.error}
-        return estimate
+        estimate.diagnostics["surrogate_error"] = surrogate.error
+        return _explained(estimate, "surrogate", f"the score was learnt by {surrogate.description}")
+
+    def _instead_of(self, apprentice: Apprentice, least_error: float) -> Estimate | None:
+        if apprentice.few:
+            may_switch = self._may_differentiate and self._evaluator.dimension > _FEW_FOR_ANY_SPLINE
+            return self._by_tangents() if may_switch and apprentice.unsure_share() > _POOR_SPLINE else None
+        if least_error > _USELESS_ERROR:
+            why = "no surrogate could be learnt"
+            return self._by_tangents() or self._by_lais(why) or self._hand_to(Subset(), why)
+        return self._by_tangents() if least_error > _POOR_ERROR else None
+
+    def _for_process(self) -> Estimate:
+        evaluator, problem = self._evaluator, self._problem
+        assert problem.race is not None
+        self._may_differentiate &= evaluator.dimension <= _SHORT_PROCESS and not problem.race.has_before
+        if found := self._by_tangents():
+            return found
+        if self._is_driven_by_inputs():
+            why = "the process fails mostly by its inputs, which copies of a path cannot vary"
+            return self._by_lais(why) or self._hand_to(Subset(), why)
+        ends_far_out = any(quantity.op in ("final", "average") for quantity in problem.event.wanted.values())
+        if ends_far_out and evaluator.remaining >= Ips.SMALLEST_BUDGET:
+            return self._hand_to(Ips(), "the model is a process whose path must end far out")
+        return self._hand_to(Ams(), "the model is a process whose path must reach a set")
+
+    def _is_driven_by_inputs(self) -> bool:
+        evaluator, count = self._evaluator, 2 * _PILOT_RUNS
+        if not self._problem.given_inputs.dimension or evaluator.dimension > _LONG_PROCESS:
+            return False
+        if evaluator.remaining < 10 * count:
+            return False
+        points = self._streams("drivers").standard_normal((count, evaluator.dimension))
+        return share_of_inputs(self._problem, points, evaluator.score(points, "training").score) > _DRIVING_SHARE
+
+    def _has_gradients(self) -> bool:
+        """Only runs can tell whether autograd follows a user's function."""
+        evaluator = self._evaluator
+        if self._may_differentiate and not evaluator.used:
+            count = min(_PILOT_RUNS, evaluator.budget // 20)
+            evaluator.score(self._streams("first runs").standard_normal((count, evaluator.dimension)), "training")
+        return self._may_differentiate and self._derivatives.automatic
+
+    def _by_tangents(self) -> Estimate | None:
+        if self._evaluator.remaining < tangent_cover.SMALLEST_BUDGET or not self._has_gradients():
+            return None
+        found = tangent_cover.cover_by_tangents(self._derivatives, self._streams)
+        return found and _explained(found, "tangent planes", "gradients show the event to be a union of half-spaces")
+
+    def _by_lais(self, why: str) -> Estimate | None:
+        if not self._has_gradients():
+            return None
+        try:
+            method = Lais().for_problem(self._problem, self._evaluator.remaining)
+        except InputError:
+            return None
+        return self._hand_to(method, f"{why}, and there are gradients")
+
+    def _hand_to(self, method: Method, why: str) -> Estimate:
+        return _explained(method.run(self._evaluator, self._streams), method.name, why)
 
 
-def _other_method(problem: Problem, budget: int) -> tuple[Method, str] | None:
-    if problem.race is not None:
-        if budget >= Ips.SMALLEST_BUDGET and any(q.op in ("final", "average") for q in problem.event.wanted.values()):
-            return Ips(), "the model is a process whose path must end far out"
-        return Ams(), "the model is a process whose path must reach a set"
-    if budget < SMALLEST_BUDGET:
-        return MonteCarlo(), "the budget is too small to learn from"
-    if can_learn(problem, budget):
-        return None
-    if problem.model.differentiable:
-        with contextlib.suppress(InputError):
-            return Lais().for_problem(
-                problem, budget
-            ), "the inputs are too many for a surrogate, and there are gradients"
-    method = InverseMap(network=problem.model.horizon is not None)
-    return method, "the inputs are too many for a surrogate, and there are no gradients"
-
-
-def _handed_to(method: Method, why: str, evaluator: Evaluator, streams: Streams) -> Estimate:
-    estimate = method.run(evaluator, streams)
-    estimate.diagnostics |= {"chosen": method.name, "why": why}
+def _explained(estimate: Estimate, chosen: str, why: str) -> Estimate:
+    estimate.diagnostics |= {"chosen": chosen, "why": why}
     return estimate

@@ -46,7 +46,7 @@ class DesignPointMethod(GradientMethod):
 
     def _search(self, evaluator: Evaluator, streams: Streams) -> tuple[Derivatives, Search]:
         derivatives = Derivatives(evaluator, self.step)
-        allowance = int(self.SEARCH_SHARE * evaluator.budget)
+        allowance = int(self.SEARCH_SHARE * evaluator.remaining)
         return derivatives, find_design_points(derivatives, streams("starts"), self.starts, self.tolerance, allowance)
 
     def _plainly(self, evaluator: Evaluator, search: Search, streams: Streams) -> Estimate:

@@ -1,0 +1,37 @@
+"""For `auto`: sampling an event as the union of the half-spaces that its gradients give."""
+
+from mlis.estimation.estimate import Estimate
+from mlis.estimation.sampling import sample_and_weigh
+from mlis.numerics.streams import Streams
+from mlis.runs.derivatives import Derivatives
+from mlis.search.designs import whole_crews
+from mlis.search.tangents import Tangents
+
+SMALLEST_BUDGET = 400
+
+_MISS_LIMITS = (float("inf"), 1.2, 0.8, 0.6, 0.45)
+"""In standard deviations, after each round that is always made. A boundary that strays farther is no such union."""
+_MOST_ROUNDS = 16
+_LARGEST_ROUND = 128
+_ALL_SEEN, _MANY_UNSEEN = 0.03, 0.1
+
+
+def cover_by_tangents(derivatives: Derivatives, streams: Streams) -> Estimate | None:
+    """None if the half-spaces do not fit, which mostly shows within an eighth of the runs that were left."""
+    evaluator, tangents = derivatives.evaluator, Tangents(derivatives, streams)
+    size, reserve = whole_crews(min(evaluator.remaining // 32, _LARGEST_ROUND)), evaluator.remaining // 2
+    for limit in _MISS_LIMITS:
+        tangents.survey(size, exploring=0.4)
+        if not tangents.are_sound or tangents.miss > limit:
+            return None
+    while tangents.seen_once > _ALL_SEEN and tangents.rounds < _MOST_ROUNDS and evaluator.remaining > reserve:
+        tangents.survey(size, exploring=1)
+    if not tangents.are_sound or tangents.leave_failures_out:
+        return None
+    proposal = tangents.proposal()
+    estimate = sample_and_weigh(evaluator, proposal, streams("sampling"), "independent")
+    estimate.modes = tangents.modes()
+    estimate.diagnostics |= {"planes": len(proposal.offsets), "plane_miss": tangents.miss}
+    if tangents.seen_once > _MANY_UNSEEN:
+        estimate.doubts.append("New ways to fail were still turning up, so the answer is low. Raise the budget.")
+    return estimate
