@@ -5,10 +5,13 @@ from collections.abc import Callable, Mapping
 from mlis.errors import InputError, choices
 from mlis.models.command import CommandModel
 from mlis.models.expression import ExpressionModel
+from mlis.models.external import ExternalModel
+from mlis.models.fmu import FmuModel
 from mlis.models.function import FunctionModel
 from mlis.models.model import Context, Model
 from mlis.models.ode import OdeModel
 from mlis.models.processes import ChainModel, SdeModel
+from mlis.models.umbridge import UmbridgeModel
 
 _KINDS: dict[str, Callable[[Mapping[str, object], Context], Model]] = {
     "expression": ExpressionModel,
@@ -17,6 +20,9 @@ _KINDS: dict[str, Callable[[Mapping[str, object], Context], Model]] = {
     "sde": SdeModel,
     "chain": ChainModel,
     "command": CommandModel,
+    "umbridge": UmbridgeModel,
+    "fmu": FmuModel,
+    "external": ExternalModel,
 }
 
 

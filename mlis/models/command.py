@@ -1,6 +1,5 @@
 """A model that is somebody else's program: finding its files, and checking its tokens, before any run."""
 
-import logging
 import os
 import shutil
 from collections.abc import Mapping
@@ -10,12 +9,11 @@ from typing import Any
 from mlis.errors import InputError, at
 from mlis.expressions.graph import text_digest
 from mlis.models.model import Context
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, content_digest
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, check_inputs_arrive, content_digest, shapes_in
 from mlis.outside.command import STDOUT, Command
 from mlis.outside.template import FileTemplate, Template
 from mlis.settings import Flag
 
-_log = logging.getLogger(__name__)
 _SCRIPTS = {".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".rb", ".js", ".lua", ".tcl", ".jar", ".ps1", ".bat"}
 
 
@@ -31,7 +29,7 @@ class CommandModel(OutsideModel):
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         settings = CommandSettings.read(content)
         self._home = context.folder.absolute()
-        self._shapes = {**context.inputs, **{name: value.shape for name, value in context.constants.items()}}
+        self._shapes = shapes_in(context)
         self._scripts: list[Path] = []
         with at("command"):
             words = _words(settings.command)
@@ -51,7 +49,7 @@ class CommandModel(OutsideModel):
                 arguments.append(self._argument(word) if position else self._program(word))
 
         used = {name for part in (*templates.values(), *arguments) if isinstance(part, Template) for name in part.names}
-        _check_inputs_arrive(used, context)
+        check_inputs_arrive(used, context, "Write {{NAME}} in a template or in an argument.")
         constants = {name: value for name, value in context.constants.items() if name in used}
         fingerprint = text_digest(
             repr([words, self._output, sorted((name, value.tolist()) for name, value in constants.items())]),
@@ -139,14 +137,6 @@ def _words(command: object) -> list[str]:
             advice = "Put it in a script. Without `output`, the outputs are read from what the program prints."
             raise InputError(f"'{word}' needs a shell, and none is used. {advice}", (position,))
     return [str(word) for word in command]
-
-
-def _check_inputs_arrive(used: set[str], context: Context) -> None:
-    unused = [name for name in context.inputs if name not in used]
-    if unused and len(unused) == len(context.inputs):
-        raise InputError(f"no input reaches the program. Write {{{{{unused[0]}}}}} in a template or in an argument.")
-    if unused:
-        _log.warning("No token passes these inputs to the program: %s.", ", ".join(unused))
 
 
 def _stays_inside(name: str) -> bool:

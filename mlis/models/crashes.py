@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mlis.errors import InputError, RunError, describe
+from mlis.errors import InputError
 from mlis.models.model import Outputs, Runner
-from mlis.outside.tasks import Part
+from mlis.outside.tasks import Part, isolated
 
 
 def isolating(run: Runner, largest_batch: int | None = None) -> Runner:
@@ -16,20 +16,11 @@ def isolating(run: Runner, largest_batch: int | None = None) -> Runner:
     If every run raises, no output's name or shape is known, and the values come back empty.
     """
 
-    def parts(values: Mapping[str, Tensor], points: int) -> list[tuple[int, Outputs]]:
-        size = len(next(iter(values.values())))
-        if largest_batch is None or size <= largest_batch:
-            try:
-                return [(size, run(values, points))]
-            except (InputError, RunError):
-                raise
-            except (Exception, SystemExit) as error:
-                if size == 1:
-                    return [(1, Outputs({}, fault=describe(error)))]
-        halves = slice(size // 2), slice(size // 2, None)
-        return [part for half in halves for part in parts({k: v[half] for k, v in values.items()}, points)]
+    def runner(values: Mapping[str, Tensor], points: int) -> Outputs:
+        parts = isolated(lambda batch: run(batch, points), values, largest_batch)
+        return joined([(size, found or Outputs({}, fault=fault)) for size, found, fault in parts])
 
-    return lambda values, points: joined(parts(values, points))
+    return runner
 
 
 def gathered(parts: list[Part], like: Tensor) -> Outputs:

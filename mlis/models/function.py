@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mlis.errors import InputError, at, choices
-from mlis.expressions.graph import Node
-from mlis.models.crashes import isolating
+from mlis.errors import InputError, at
+from mlis.expressions.graph import Node, text_digest
+from mlis.models.crashes import gathered, isolating
 from mlis.models.model import Context, Outputs, Runner
+from mlis.models.networks import InFloat64, frozen_copy, is_network, networks_in, refuse_training
 from mlis.models.user_code import UserFunction
+from mlis.outside.function import FunctionCall
+from mlis.outside.tasks import Part
 from mlis.settings import Flag, Settings
 
 
@@ -26,64 +28,52 @@ class FunctionModel:
     shapes = None
 
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
-        self._settings = FunctionSettings.read(content)
+        settings = FunctionSettings.read(content)
         with at("python"):
-            self._function = UserFunction(self._settings.python, context)
+            self._function = UserFunction(_at_rest(settings.python), context)
+            refuse_training(networks_in(self._function.call))
         self._taken = frozenset(context.scope)
         self.scope: dict[str, Node] = {}
-        self.differentiable = self._settings.arrays == "torch"
-        self.batched = self._settings.batched
+        self.differentiable = settings.arrays == "torch"
+        self.batched = settings.batched
         self.fingerprint = self._function.fingerprint
 
+    @property
+    def identity(self) -> str:
+        return text_digest(self._function.identity, str(self.batched))
+
+    def job(self, wanted: Mapping[str, Node]) -> FunctionCall:
+        function = self._function
+        return FunctionCall(
+            function.portable,
+            function.inputs,
+            function.constants,
+            self._taken,
+            tuple(wanted),
+            tensors=self.differentiable,
+            batched=self.batched,
+            as_matrix=function.takes_matrix,
+            in_float64=InFloat64 if self.differentiable else None,
+        )
+
+    def read(self, parts: list[Part], values: Mapping[str, Tensor], wanted: Mapping[str, Node]) -> Outputs:
+        return gathered(parts, next(iter(values.values())))
+
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
+        call = self.job(wanted)
+
         def run(values: Mapping[str, Tensor], points: int) -> Outputs:
             like = next(iter(values.values()))
-            returned = self._function.call(**self._arguments(values, like))
-            named = returned if isinstance(returned, Mapping) else {"y": returned}
-            if clash := self._taken.intersection(named):
-                advice = "Return a dict that gives it another name."
-                raise InputError(
-                    f"its output '{min(clash)}' has the name of an input or constant. {advice}", ("model",)
-                )
-            for name in wanted:
-                if name not in named:
-                    advice = choices(name, [*map(str, named), *sorted(self._taken)])
-                    raise InputError(f"'{name}' is not an input, a constant or an output. {advice}", ("event",))
-            with at("model", "python"):
-                return Outputs({name: self._as_batch(name, named[name], like) for name in wanted})
+            given = values if self.differentiable else {name: v.numpy(force=True) for name, v in values.items()}
+            return Outputs({name: torch.as_tensor(value).to(like) for name, value in call.outputs(given).items()})
 
-        return isolating(run, None if self._settings.batched else 1)
+        return isolating(run, None if self.batched else 1)
 
-    def _arguments(self, values: Mapping[str, Tensor], like: Tensor) -> dict[str, Any]:
-        """Copies, so that a function that writes into its arguments spoils nothing."""
-        tensors = {name: values[name] if self._settings.batched else values[name][0] for name in self._function.inputs}
-        tensors |= {name: like.new_tensor(value) for name, value in self._function.constants.items()}
-        if self.differentiable:
-            return {name: tensor.clone() for name, tensor in tensors.items()}
-        arrays = {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
-        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 
-    def _as_batch(self, name: str, value: Any, like: Tensor) -> Tensor:
-        if np.ma.isMaskedArray(value):
-            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-        if not isinstance(value, Tensor):
-            try:
-                array = np.array(value)
-            except (ValueError, RuntimeError):
-                array = np.array(None)
-            if value is None and not self._settings.batched:
-                raise ValueError("the function returned None")
-            if array.dtype.kind not in "biufc":
-                raise InputError(f"the output '{name}' must hold numbers, but it is a {type(value).__name__}.")
-            value = torch.from_numpy(array)
-        if value.is_complex():
-            value = torch.where(value.imag == 0, value.real, torch.nan)
-        batch = value.to(like) if self._settings.batched else value.to(like)[None]
-        if batch.dim() == 0 and len(like) == 1:
-            batch = batch[None]
-        if batch.shape[:1] != like.shape[:1]:
-            raise InputError(
-                f"the output '{name}' has shape {tuple(value.shape)} for a batch of {len(like)}, and the batch "
-                "must come first. For a function of one sample, add batched: false."
-            )
-        return batch[:, 0] if batch.shape[1:] == (1,) else batch
+def _at_rest(reference: object) -> object:
+    """A module whose layers would act otherwise in training is run as a copy in evaluation mode."""
+    try:
+        refuse_training(networks_in(reference) if is_network(reference) else [])
+    except InputError:
+        return frozen_copy(reference)
+    return reference

@@ -1,8 +1,8 @@
 """What all outside models share: they are slow black boxes that run one sample at a time."""
 
-import contextlib
 import hashlib
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -11,13 +11,16 @@ from pydantic import Field
 from torch import Tensor
 
 from mlis.errors import InputError
-from mlis.expressions.graph import Node
+from mlis.expressions.graph import Node, Shape
 from mlis.models.crashes import gathered
-from mlis.models.model import Outputs, Runner
-from mlis.outside.dispatch import Threads, dispatch
+from mlis.models.model import Context, Outputs, Runner
+from mlis.outside.dispatch import dispatch
+from mlis.outside.pools import open_pool
 from mlis.outside.simulation import Simulation, Simulator
-from mlis.outside.tasks import Job, Task
+from mlis.outside.tasks import Job, Part, Task
 from mlis.settings import Positive, Settings, Whole
+
+_log = logging.getLogger(__name__)
 
 Text = Annotated[str, Field(strict=True, min_length=1)]
 
@@ -37,20 +40,39 @@ class OutsideModel:
         self._simulator, self._retries = simulator, settings.retries
         self.fingerprint = self.identity = fingerprint
         self.scope: dict[str, Node] = {}
-        self.shapes: dict[str, tuple[int, ...]] | None = None
+        self.shapes: dict[str, Shape] | None = None
 
-    def job(self, wanted: Iterable[str]) -> Job:
+    def job(self, wanted: Mapping[str, Node]) -> Job:
         return Simulation(self._simulator, tuple(wanted), self._retries)
 
+    def read(self, parts: list[Part], values: Mapping[str, Tensor], wanted: Mapping[str, Node]) -> Outputs:
+        """The outputs, from what the job gave for these inputs."""
+        return gathered(parts, next(iter(values.values())))
+
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
+        job = self.job(wanted)
+
         def run(values: Mapping[str, Tensor], points: int) -> Outputs:
-            like = next(iter(values.values()))
-            arrays = {name: value.detach().cpu().numpy() for name, value in values.items()}
-            with contextlib.closing(Threads(self.job(wanted), 1)) as pool:
-                done = dispatch(pool, np.arange(len(like))[:, None], lambda rows: Task.of(arrays, rows))
-                return gathered([part for _, parts in done for part in parts], like)
+            arrays = {name: value.numpy(force=True) for name, value in values.items()}
+            rows = np.arange(len(next(iter(arrays.values()))))
+            with open_pool(job) as pool:
+                done = dispatch(pool, rows[:, None], lambda piece: Task.of(arrays, piece))
+                return self.read([part for _, parts in done for part in parts], values, wanted)
 
         return run
+
+
+def shapes_in(context: Context) -> dict[str, Shape]:
+    """Of the inputs and the constants."""
+    return {**context.inputs, **{name: value.shape for name, value in context.constants.items()}}
+
+
+def check_inputs_arrive(passed: set[str], context: Context, advice: str) -> None:
+    unused = [name for name in context.inputs if name not in passed]
+    if len(unused) == len(context.inputs):
+        raise InputError(f"no input reaches the model. {advice}")
+    if unused:
+        _log.warning("These inputs do not reach the model, so only the event can use them: %s.", ", ".join(unused))
 
 
 def content_digest(path: Path) -> str:

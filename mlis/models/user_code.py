@@ -1,33 +1,57 @@
 """Finding a user's Python function, and what it wants to be passed."""
 
-import contextlib
-import importlib.util
 import inspect
-import sys
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from mlis.errors import InputError, choices, describe
+from mlis.errors import InputError, choices
 from mlis.expressions.graph import text_digest
+from mlis.models.identity import facts_of, plain_code
 from mlis.models.model import Context
+from mlis.outside.user_file import FileFunction
 
 
 class UserFunction:
     """A function given directly or as "file.py:name". Its first `positional` parameters are passed by position."""
 
     def __init__(self, reference: object, context: Context, positional: int = 0) -> None:
-        function, beside = (reference, None) if callable(reference) else _load(reference, context.folder)
-        self.call: Callable[..., Any] = function if beside is None else _importing_from(beside)(function)
+        self.portable: Callable[..., Any] = reference if callable(reference) else _load(reference, context.folder)
+        """For workers: the same as `call`, in a form that can be pickled."""
+        function = self.call = self.portable
+        self._files: list[str] = []
+        if isinstance(file := self.portable, FileFunction):
+            function, self.call = file.function, file.call
+            self._files = [file.name, *map(plain_code, [file.source, *map(Path.read_bytes, file.neighbours)])]
         target = function.forward if isinstance(function, torch.nn.Module) else function
-        names = _keywords(target, context, positional)
+        self.takes_matrix = not positional and _is_plain_network(function, context)
+        """Whether it takes all the inputs side by side, as its one argument."""
+        names = set(context.inputs) if self.takes_matrix else _keywords(target, context, positional)
         self.inputs = [name for name in context.inputs if name in names]
         self.constants = {name: value for name, value in context.constants.items() if name in names}
-        constants = sorted(f"{name}={value.tolist()}" for name, value in self.constants.items())
-        self.fingerprint = text_digest(_source(target), *constants)
+        self._constants = sorted(f"{name}={value.tolist()}" for name, value in self.constants.items())
+        self.fingerprint = text_digest(_source(target), *self._constants)
+        """Checkpoints store it, so it must stay as it is."""
+
+    @property
+    def identity(self) -> str:
+        """Stricter than the fingerprint: it also follows the rest of the file, or the floats that a function reads."""
+        return text_digest(*(self._files or facts_of(self.call)), *self._constants)
+
+
+def _is_plain_network(function: object, context: Context) -> bool:
+    """A module whose one parameter has torch's own name for it, or can only mean the problem's one vector."""
+    if not isinstance(function, torch.nn.Module):
+        return False
+    try:
+        names = list(inspect.signature(function.forward).parameters)
+    except (TypeError, ValueError):  # TorchScript
+        return False
+    one_vector = [len(shape) for shape in context.inputs.values()] == [1]
+    plain = names == ["input"] or (names == ["x"] and one_vector)
+    return plain and names[0] not in context.scope
 
 
 def _keywords(function: Callable[..., Any], context: Context, positional: int) -> set[str]:
@@ -61,35 +85,14 @@ def _source(function: Callable[..., Any]) -> str:
         return getattr(function, "__qualname__", type(function).__qualname__)
 
 
-@contextlib.contextmanager
-def _importing_from(folder: str) -> Iterator[None]:
-    """The user's file may import its neighbours, when it loads or when it is called."""
-    sys.path.insert(0, folder)
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ValueError):
-            sys.path.remove(folder)
-
-
-def _load(reference: object, folder: Path) -> tuple[Callable[..., Any], str]:
-    """The function, and the folder of its file."""
+def _load(reference: object, folder: Path) -> FileFunction:
     file, _, name = str(reference).rpartition(":")
     if not isinstance(reference, str) or not file.endswith(".py") or not name.isidentifier():
         raise InputError(f"expected a file and a function, as in 'model.py:margin', but found {reference!r}.")
-    path = folder / file
-    spec = importlib.util.spec_from_file_location(f"mlis_model_{uuid.uuid4().hex}", path)
-    if not path.is_file() or spec is None:
+    if not (path := folder / file).is_file():
         raise InputError(f"there is no file {path}.")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    beside = str(path.resolve().parent)
     try:
-        with _importing_from(beside):
-            # Not through cached bytecode, which misses an edit made within the same second.
-            exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    except (Exception, SystemExit) as error:
-        raise InputError(f"importing {file} raised {describe(error)}") from error
-    if not callable(function := getattr(module, name, None)):
-        known = [key for key, value in vars(module).items() if callable(value)]
-        raise InputError(f"{file} has no function '{name}'. {choices(name, known)}")
-    return function, beside
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    return FileFunction(path.absolute(), name, source)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlis.errors import RunError
-from mlis.outside.folders import DISK_FULL, RunFolder
+from mlis.outside.folders import RunFolder
 from mlis.outside.groups import ProcessGroup
 from mlis.outside.readout import read_outputs
-from mlis.outside.tasks import CrashError, LostError, Sample, Stop
+from mlis.outside.tasks import DISK_FULL, CrashError, LostError, Sample, Stop
 from mlis.outside.template import FileTemplate, Template
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
@@ -100,10 +100,7 @@ class Command:
     def _read(self, folder: Path, wanted: Sequence[str]) -> Sample:
         if not (folder / self.output).is_file():
             raise CrashError(f"the program did not write its output file {self.output}")
-        try:
-            return read_outputs((folder / self.output).read_bytes(), wanted)
-        except CrashError as error:
-            raise CrashError(f"the output file {self.output} {error}") from None
+        return read_outputs((folder / self.output).read_bytes(), wanted, f"the output file {self.output}")
 
 
 def _last_words(path: Path) -> str:

@@ -14,6 +14,8 @@ from mlis.errors import RunError
 from mlis.outside.tasks import Job, LostError, Part, StartError, Task
 
 ATTEMPTS = 3
+GRACE_SECONDS = 1.0
+"""How long to wait for runs to die. A Python function on the user's own executor cannot be made to."""
 _LOOK_SECONDS = 1.0
 """How often to look whether a cluster has grown."""
 
@@ -36,20 +38,24 @@ class Pool(Protocol):
     def abandon(self, pending: Iterable[Future[list[Part]]]) -> None:
         """Kill what is in flight."""
 
+    def close(self) -> None: ...
+
 
 class Threads:
-    """For jobs that only wait for another process."""
+    """Threads of this process. Our own only wait for other processes."""
 
     shares_fate = False
 
-    def __init__(self, job: Job, size: int) -> None:
+    def __init__(self, threads: ThreadPoolExecutor, job: Job, size: int) -> None:
         self.size = size
-        self._job = job
-        self._threads = ThreadPoolExecutor(size, thread_name_prefix="mlis")
+        self._threads, self._job = threads, job
         self._stop = threading.Event()
 
     def submit(self, task: Task) -> Future[list[Part]]:
-        return self._threads.submit(self._job, task, self._stop.is_set)
+        try:
+            return self._threads.submit(self._job, task, self._stop.is_set)
+        except RuntimeError as error:
+            raise RunError(f"The executor takes no more runs: {error}") from error
 
     def result(self, future: Future[list[Part]]) -> list[Part]:
         return future.result()
@@ -57,11 +63,10 @@ class Threads:
     def abandon(self, pending: Iterable[Future[list[Part]]]) -> None:
         self._stop.set()
         self._stop = threading.Event()
-        futures.wait(pending)
+        futures.wait([future for future in pending if not future.cancel()], GRACE_SECONDS)
 
     def close(self) -> None:
         self._stop.set()
-        self._threads.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The folder of one run of a program."""
 
 import contextlib
-import errno
 import os
 import shutil
 import tempfile
@@ -10,7 +9,6 @@ from pathlib import Path
 
 from mlis.outside.tasks import LostError
 
-DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CLAIM = ".mlis-attempt"
 _PROBE_BYTES = 2**16
 

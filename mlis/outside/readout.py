@@ -18,34 +18,34 @@ _REMARK = re.compile(r"[#!].*|\s(?!nan\b|inf\b|[ed][-+ ]?\d)(?:[(\[]?[^\W\d]|[%Â
 """A comment or a unit after the value."""
 
 
-def read_outputs(content: bytes, wanted: Sequence[str]) -> dict[str, np.ndarray]:
-    """Raises `CrashError` with what is wrong, as the rest of a sentence that starts with the file's name."""
+def read_outputs(content: bytes, wanted: Sequence[str], source: str) -> dict[str, np.ndarray]:
+    """`source` is what to call the content in a `CrashError`."""
     utf16 = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
     text = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").replace("âˆ’", "-")
     if not text.strip():
-        raise CrashError("is empty")
+        raise CrashError(f"{source} is empty")
     lines = text.splitlines()
     found = {match[1]: match[2] for line in lines if (match := _ASSIGNMENT.match(line))} | _json_objects(text)
     alone = [line for line in lines if _NUMBER.fullmatch(line.strip())]
     if len(alone) == 1 and not text.lstrip().startswith("{"):
         found.setdefault("y", alone[0])
     if not found:
-        raise CrashError(f"holds no JSON object, `name = value` lines or single number: it starts {text[:60]!r}")
-    return picked(found, wanted)
+        raise CrashError(f"{source} holds no JSON object, `name = value` lines or single number, but {text[:60]!r}")
+    return picked(found, wanted, source)
 
 
-def picked(found: Mapping[str, Any], wanted: Sequence[str]) -> dict[str, np.ndarray]:
+def picked(found: Mapping[str, Any], wanted: Sequence[str], source: str) -> dict[str, np.ndarray]:
     outputs = {}
     for name in wanted:
         if name not in found:
-            raise CrashError(f"has no '{name}'. {choices(name, found)}".removesuffix("."))
+            raise CrashError(f"{source} has no '{name}'. {choices(name, found)}".removesuffix("."))
         try:
             value = np.array(_numbers(found[name]), dtype=float)
         except (TypeError, ValueError, OverflowError, RecursionError):
             shown = str(found[name]).strip()[:60]
-            raise CrashError(f"gives '{name}' as {shown!r}, which is not a number or a list of them") from None
+            raise CrashError(f"{source} gives '{name}' as {shown!r}, which is not a number or a list of them") from None
         if np.isnan(value).any() or not value.size:
-            raise CrashError(f"gives NaN or nothing for '{name}'")
+            raise CrashError(f"{source} gives NaN or nothing for '{name}'")
         outputs[name] = value.reshape(()) if value.shape == (1,) else value
     return outputs
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mlis.outside.tasks import CrashError, Part, Sample, Stop, Task
+from mlis.outside.processes import Processes
+from mlis.outside.tasks import CrashError, Part, Sample, Stop, Task, release
 
 Simulator = Callable[[Sample, Sequence[str], Path | None, Stop], Sample]
 """From one run's inputs, the names of the outputs wanted and the run's folder, to those outputs."""
@@ -26,3 +27,20 @@ class Simulation:
             else:
                 return [Part(1, {name: value[None] for name, value in outputs.items()})]
         return [Part(1, fault=fault)]
+
+    def close(self) -> None:
+        release(self.simulator)
+
+
+@dataclass(frozen=True)
+class Secluded:
+    """A simulator that runs in worker processes, because a library call that hangs or segfaults cannot be stopped."""
+
+    processes: Processes
+    timeout: float | None
+
+    def __call__(self, sample: Sample, wanted: Sequence[str], folder: Path | None, stop: Stop) -> Sample:
+        return self.processes.call((sample, wanted), stop, self.timeout)
+
+    def close(self) -> None:
+        self.processes.close()

@@ -1,11 +1,18 @@
 """What is sent to wherever a model runs, what comes back, and the ways in which that can fail."""
 
+import errno
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+
+from mlis.errors import InputError, RunError, describe
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+Found = TypeVar("Found")
 
 Sample = Mapping[str, np.ndarray]
 """The inputs of one run, with no batch axis."""
@@ -49,3 +56,29 @@ class LostError(Exception):
 
 class StartError(LostError):
     """It went away before the model had its inputs, so the inputs are never at fault."""
+
+
+def release(job: object) -> None:
+    """End the idle processes that a job may keep between runs."""
+    if close := getattr(job, "close", None):
+        close()
+
+
+def isolated(
+    run: Callable[[Mapping[str, Any]], Found], values: Mapping[str, Any], largest_batch: int | None = None
+) -> list[tuple[int, Found | None, str | None]]:
+    """Halve a batch that raises until the culprits stand alone. Each part has its size, and a result or a fault."""
+    size = len(next(iter(values.values())))
+    if largest_batch is None or size <= largest_batch:
+        try:
+            return [(size, run(values), None)]
+        except (InputError, RunError):
+            raise
+        except (Exception, SystemExit) as error:
+            if isinstance(error, OSError) and error.errno in DISK_FULL:
+                raise RunError(f"A model run found the disk full: {error}") from error
+            if size == 1:
+                return [(1, None, describe(error))]
+    cuts = slice(size // 2), slice(size // 2, None)
+    halves = [{name: value[cut] for name, value in values.items()} for cut in cuts]
+    return [part for half in halves for part in isolated(run, half, largest_batch)]

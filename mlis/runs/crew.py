@@ -8,11 +8,13 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from mlis.models.crashes import gathered
+from mlis.errors import InputError
+from mlis.expressions.graph import Node
 from mlis.models.function import FunctionModel
 from mlis.models.model import Outputs, Runner
 from mlis.models.outside import OutsideModel
-from mlis.outside.dispatch import Pool, Threads, dispatch
+from mlis.outside.dispatch import Pool, dispatch
+from mlis.outside.pools import open_pool
 from mlis.outside.tasks import Task
 from mlis.problem.problem import Problem
 
@@ -35,13 +37,16 @@ def open_crew(
 ) -> Iterator[Crew | None]:
     """The crew for a problem, or None where whole chunks should simply be run in this process."""
     model, wanted = problem.model, problem.event.wanted
-    if isinstance(model, FunctionModel):
-        yield None if model.batched else _OneByOne(model.bind(wanted, problem.event.resolution))
-    elif isinstance(model, OutsideModel):
-        with contextlib.closing(Threads(model.job(wanted), workers or 1)) as pool:
-            yield _Pooled(pool, model.batched, folder)
-    else:
+    if not isinstance(model, FunctionModel | OutsideModel):
+        if scheduler is not None:
+            advice = "This model runs in mlis itself: leave the scheduler out, and use workers for more threads."
+            raise InputError(f"it is for Python functions and outside models. {advice}", ("scheduler",))
         yield None
+    elif isinstance(model, FunctionModel) and workers is None and scheduler is None:
+        yield None if model.batched else _OneByOne(model.bind(wanted, problem.event.resolution))
+    else:
+        with open_pool(model.job(wanted), workers, scheduler) as pool:
+            yield _Pooled(pool, model, wanted, folder)
 
 
 class _OneByOne:
@@ -56,23 +61,25 @@ class _OneByOne:
 
 
 class _Pooled:
-    def __init__(self, pool: Pool, batched: bool, folder: Path | None) -> None:
-        self._pool, self._batched = pool, batched
+    def __init__(
+        self, pool: Pool, model: FunctionModel | OutsideModel, wanted: Mapping[str, Node], folder: Path | None
+    ) -> None:
+        self._pool, self._model, self._wanted = pool, model, wanted
         self._runs = None if folder is None else folder.absolute() / "runs"
 
     def run(self, values: Mapping[str, Tensor], rows: np.ndarray, first: int) -> Pieces:
         like = next(iter(values.values()))
-        arrays = {name: value.detach().cpu().numpy() for name, value in values.items()}
+        arrays = {name: value.numpy(force=True) for name, value in values.items()}
 
         def task_of(piece: np.ndarray) -> Task:
             return Task.of(arrays, piece, None if self._runs is None else self._runs / f"{first + piece[0]:06d}")
 
         with contextlib.closing(dispatch(self._pool, self._cut(rows, len(like)), task_of)) as done:
             for piece, parts in done:
-                yield piece, gathered(parts, like)
+                yield piece, self._model.read(parts, {name: v[piece] for name, v in values.items()}, self._wanted)
 
     def _cut(self, rows: np.ndarray, size: int) -> list[np.ndarray]:
         """A result's last bits depend on its batch, so the cut follows the chunk's size and nothing else."""
         rows = np.sort(rows)
-        labels = rows * min(size, _MOST_PIECES) // size if self._batched else rows
+        labels = rows * min(size, _MOST_PIECES) // size if self._model.batched else rows
         return np.split(rows, np.flatnonzero(np.diff(labels)) + 1) if len(rows) else []

@@ -1,0 +1,160 @@
+"""A model that is an FMI co-simulation unit: matching its variables to the problem's names."""
+
+import math
+import pickle
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+from torch import Tensor
+
+from mlis.errors import InputError, at, choices, describe
+from mlis.expressions.graph import Node, Shape, text_digest, var, variables
+from mlis.expressions.tokens import check_name
+from mlis.models.crashes import joined
+from mlis.models.histories import Histories
+from mlis.models.model import Context, Outputs
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, check_inputs_arrive, content_digest, shapes_in
+from mlis.outside.extras import import_extra
+from mlis.outside.processes import Processes
+from mlis.outside.simulation import Secluded
+from mlis.outside.tasks import Job, Part
+from mlis.outside.unit import TIMES, Unit
+from mlis.settings import Positive
+from mlis.solvers.system import TIME
+
+_Variables = Annotated[list[Text], BeforeValidator(lambda v: [v] if isinstance(v, str) else v), Field(min_length=1)]
+_Names = Annotated[
+    Mapping[str, _Variables], BeforeValidator(lambda v: {str(k): k for k in v} if isinstance(v, list) else v)
+]
+_NOT_NUMBERS = ("String", "Binary", "Clock")
+
+
+class FmuSettings(OutsideSettings):
+    fmu: Annotated[Text, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)]
+    horizon: Positive | None = None
+    step: Positive | None = None
+    inputs: _Names = {}
+    outputs: _Names = {}
+
+
+class FmuModel(OutsideModel):
+    keeps_histories = True
+    """An event may use `peak` and its kin, although methods see a black box with no time."""
+
+    def __init__(self, content: Mapping[str, object], context: Context) -> None:
+        settings = FmuSettings.read(content)
+        path = (context.folder / settings.fmu).absolute()
+        with at("fmu"):
+            description = _describe(path)
+        known = {v.name: v for v in description.modelVariables if v.type not in _NOT_NUMBERS}
+        with at("inputs"):
+            inputs = _inputs(settings.inputs, known, context)
+        check_inputs_arrive(set(inputs), context, "Map them to its variables, as in inputs: {NAME: VARIABLE}.")
+        with at("outputs"):
+            outputs = _outputs(settings.outputs, known, context)
+        constants = {name: value for name, value in context.constants.items() if name in inputs}
+        times = _times(settings, description)
+        self._unit = Unit(path, *times, inputs, constants, outputs)
+        fixed = sorted((name, value.tolist()) for name, value in constants.items())
+        meaning = repr([times, sorted(inputs.items()), fixed, sorted(settings.outputs.items())])
+        simulator = Secluded(Processes(pickle.dumps(self._unit.unpack), ["fmpy"]), settings.timeout)
+        super().__init__(simulator, settings, text_digest(content_digest(path), meaning))
+        self.shapes = {name: _shape(names, known) for name, names in outputs.items()}
+        if TIME not in context.scope:
+            self.shapes.setdefault(TIME, ())
+        self.scope = {name: var(name) for name in self.shapes}
+
+    def job(self, wanted: Mapping[str, Node]) -> Job:
+        self._histories(wanted)  # refuses what cannot be found from them
+        return super().job({name: var(name) for name in sorted(variables(*wanted.values()) & set(self._unit.outputs))})
+
+    def read(self, parts: list[Part], values: Mapping[str, Tensor], wanted: Mapping[str, Node]) -> Outputs:
+        like, histories, runs = next(iter(values.values())), self._histories(wanted), []
+        for row, part in enumerate(parts):
+            recorded = {name: like.new_tensor(value[0]) for name, value in part.values.items()}
+            sample = {name: value[row].detach() for name, value in values.items()}
+            found = {} if part.fault else histories.quantities(recorded.pop(TIMES), recorded, sample)
+            runs.append((1, Outputs({name: value[None] for name, value in found.items()}, fault=part.fault)))
+        return joined(runs)
+
+    def _histories(self, wanted: Mapping[str, Node]) -> Histories:
+        return Histories(wanted, self._unit.horizon, frozenset(self.scope))
+
+
+def _describe(path: Path) -> Any:
+    fmpy = import_extra("fmpy", "fmu")
+    if not path.is_file():
+        raise InputError(f"there is no file {path}.")
+    try:
+        description, platforms = fmpy.read_model_description(path, validate=False), fmpy.supported_platforms(path)
+    except Exception as error:
+        raise InputError(f"{path.name} cannot be read as an FMU ({describe(error)}).") from None
+    if description.coSimulation is None:
+        raise InputError(f"{path.name} has no solver of its own. Export it for co-simulation.")
+    if fmpy.platform not in platforms:
+        raise InputError(f"{path.name} is built for {', '.join(platforms) or 'no platform'}, not {fmpy.platform}.")
+    return description
+
+
+def _times(settings: FmuSettings, description: Any) -> tuple[float, float, float | None]:
+    start, stop, step = (getattr(description.defaultExperiment, k, None) for k in ("startTime", "stopTime", "stepSize"))
+    start, horizon = float(start or 0), float(settings.horizon or stop or 0)
+    if horizon <= start:
+        raise InputError(f"give a `horizon` after the FMU's start at {start:g}, or export it with a stop time.")
+    step = settings.step or getattr(description.coSimulation, "fixedInternalStepSize", None) or step
+    return start, horizon, float(step or 0) or None
+
+
+def _by_name(known: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The variables under names that an expression can hold. FMI 2 spells a vector as x[1], x[2] and so on."""
+    entries: dict[str, dict[int, str]] = {}
+    for name in known:
+        if match := re.fullmatch(r"(\w+)\[(\d+)\]", name):
+            entries.setdefault(match[1], {})[int(match[2])] = name
+    vectors = {name: [parts[index] for index in sorted(parts)] for name, parts in entries.items()}
+    return vectors | {name: [name] for name in known if name.isidentifier()}
+
+
+def _shape(names: list[str], known: Mapping[str, Any]) -> Shape:
+    return ((len(names),) if len(names) > 1 else ()) + tuple(known[names[0]].shape or ())
+
+
+def _check_known(names: list[str], known: Mapping[str, Any], role: str) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"the FMU has no variable '{name}' that can be {role}. {choices(name, known)}")
+
+
+def _inputs(given: Mapping[str, list[str]], known: Mapping[str, Any], context: Context) -> dict[str, list[str]]:
+    settable = {
+        name: v
+        for name, v in known.items()
+        if v.causality == "input" or (v.start is not None and v.variability != "constant")
+    }
+    mapped = {variable for names in given.values() for variable in names}
+    matched = {name: names for name, names in _by_name(known).items() if name in shapes_in(context)}
+    inputs = {name: names for name, names in matched.items() if mapped.isdisjoint(names)} | dict(given)
+    folded = {name.casefold(): name for name in _by_name(settable) if name not in inputs and name not in mapped}
+    for name in context.inputs:
+        if name not in inputs and (near := folded.get(name.casefold())):
+            raise InputError(
+                f"the FMU has '{near}', but not '{name}'. If they are one, say inputs: {{{name}: {near}}}."
+            )
+    for name, names in inputs.items():
+        if name not in shapes_in(context):
+            raise InputError(f"'{name}' is not an input or a constant. {choices(name, shapes_in(context))}", (name,))
+        _check_known(names, settable, "set")
+        if (size := math.prod(shapes_in(context)[name])) != (expected := math.prod(_shape(names, known))):
+            raise InputError(f"'{name}' holds {size} numbers, but the FMU takes {expected} for it.", (name,))
+    return inputs
+
+
+def _outputs(given: Mapping[str, list[str]], known: Mapping[str, Any], context: Context) -> dict[str, list[str]]:
+    for name, names in given.items():
+        with at(name):
+            check_name(name, frozenset(context.scope))
+            _check_known(names, known, "read")
+    return {name: names for name, names in _by_name(known).items() if name not in context.scope} | dict(given)

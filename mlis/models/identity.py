@@ -1,0 +1,87 @@
+"""What makes a user's function the same function as before, so that its stored runs still hold."""
+
+import ast
+import contextlib
+import dis
+import functools
+import hashlib
+import inspect
+import textwrap
+from collections.abc import Iterator
+from types import CodeType, FunctionType, MethodType
+
+import numpy as np
+import torch
+
+
+def plain_code(source: str | bytes) -> str:
+    """Without comments and layout."""
+    return ast.unparse(ast.parse(source))
+
+
+def facts_of(value: object, home: str | None = None, within: tuple[object, ...] = ()) -> Iterator[str]:
+    """A function's code, and the floats that it reads, through the helpers of its own module, `home`.
+
+    Whole numbers, lists and dicts are left out: they are how a function counts and logs its calls.
+    """
+    if any(value is outer for outer in within):
+        return
+    inner = functools.partial(facts_of, within=(*within, value))
+    parts: list[object] = []
+    if isinstance(value, float | np.floating):
+        yield repr(float(value))
+    elif isinstance(value, torch.Tensor) and value.is_floating_point() and value.layout == torch.strided:
+        parts = [value.double().numpy(force=True)]
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        yield hashlib.sha256(value.tobytes()).hexdigest()
+    elif isinstance(value, tuple):
+        parts = list(value)
+    elif isinstance(value, functools.partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, MethodType):
+        parts = [value.__func__, *getattr(value.__self__, "__dict__", {}).values()]
+        parts += value.__self__.state_dict().values() if isinstance(value.__self__, torch.nn.Module) else []
+    elif isinstance(value, torch.nn.Module):
+        parts = [getattr(value, "forward", None)]
+    elif isinstance(value, FunctionType):
+        if home in (None, value.__module__):
+            home = value.__module__
+            yield _code(value)
+            parts = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values(), *_read_by(value)]
+    elif not within:
+        yield getattr(value, "__qualname__", type(value).__qualname__)
+        parts = [value.__call__] if callable(value) else []
+    for part in parts:
+        yield from inner(part, home)
+
+
+def _read_by(function: FunctionType) -> Iterator[object]:
+    """The values in its closure and globals that it uses and does not itself assign."""
+    steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
+    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if name not in assigned:
+            with contextlib.suppress(ValueError):  # the cell is still empty
+                yield cell.cell_contents
+    for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
+        yield function.__globals__.get(name)
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _code(function: FunctionType) -> str:
+    # A lambda's source is its whole line, which may also hold the budget, and a prompt's functions have none.
+    if function.__code__.co_name != "<lambda>":
+        with contextlib.suppress(OSError, TypeError, SyntaxError):
+            return plain_code(textwrap.dedent(inspect.getsource(function.__code__)))
+    return repr([_instructions(code) for code in _nested(function.__code__)])
+
+
+def _instructions(code: CodeType) -> tuple[object, ...]:
+    constants = [sorted(map(repr, value)) if isinstance(value, frozenset) else value for value in code.co_consts]
+    return code.co_code, code.co_names, code.co_varnames, [c for c in constants if not isinstance(c, CodeType)]

@@ -1,0 +1,94 @@
+"""A model behind a UM-Bridge server: asking the server for its sizes, and matching them to names."""
+
+import json
+import math
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+from mlis.errors import InputError, at, choices, describe
+from mlis.expressions.graph import text_digest, var
+from mlis.expressions.tokens import check_name
+from mlis.models.model import Context
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, shapes_in
+from mlis.outside.extras import import_extra
+from mlis.outside.processes import Processes
+from mlis.outside.server import ANSWER_SECONDS, Server
+from mlis.outside.simulation import Secluded
+
+
+class UmbridgeSettings(OutsideSettings):
+    umbridge: Text
+    name: Text | None = None
+    config: Mapping[str, Any] = {}
+    inputs: list[Text] | None = None
+    outputs: list[Text] = ["y"]  # noqa: RUF012 (pydantic copies it)
+
+
+class UmbridgeModel(OutsideModel):
+    def __init__(self, content: Mapping[str, object], context: Context) -> None:
+        settings = UmbridgeSettings.read(content)
+        url = (settings.umbridge if "://" in settings.umbridge else f"http://{settings.umbridge}").rstrip("/")
+        try:
+            config = json.dumps(settings.config, sort_keys=True, allow_nan=False)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"it must be plain JSON, but {describe(error)}.", ("config",)) from None
+        name, input_sizes, output_sizes = _interview(url, settings.name, json.loads(config))
+        inputs = settings.inputs or list(context.inputs)
+        constants = {key: value for key, value in context.constants.items() if key in inputs}
+        with at("inputs"):
+            _check_inputs(inputs, input_sizes, context)
+        with at("outputs"):
+            outputs = _named(settings.outputs, output_sizes, context)
+        server = Server(url, name, json.loads(config), inputs, constants, input_sizes, outputs)
+        fixed = sorted((key, value.tolist()) for key, value in constants.items())
+        fingerprint = text_digest(url, name, config, repr([inputs, fixed, outputs]))
+        simulator = Secluded(Processes(pickle.dumps(server.connect), ["umbridge"]), settings.timeout)
+        super().__init__(simulator, settings, fingerprint)
+        self.scope = {key: var(key) for key in outputs}
+        self.shapes = {key: () if size == 1 else (size,) for key, size in outputs.items()}
+
+
+def _interview(url: str, name: str | None, config: dict[str, Any]) -> tuple[str, list[int], list[int]]:
+    """The model's name and sizes. Not through the library's client, which would wait for ever on a wrong port."""
+    with at("umbridge"):
+        import_extra("umbridge", "umbridge")
+        requests = import_extra("requests", "umbridge")
+
+    def ask(route: str, key: str, **body: object) -> list[Any]:
+        try:
+            method = "POST" if body else "GET"
+            answer = requests.request(method, f"{url}/{route}", json=body or None, timeout=ANSWER_SECONDS).json()
+        except requests.RequestException as error:
+            cause = f"no UM-Bridge server answers at {url} ({type(error).__name__}). Start it first."
+            raise InputError(cause, ("umbridge",)) from None
+        if not isinstance(answer, dict) or not isinstance(answer.get(key), list) or not answer[key]:
+            raise InputError(f"asked for its {key}, the server at {url} answered {str(answer)[:200]}.", ("umbridge",))
+        return answer[key]
+
+    names = ask("Info", "models")
+    if name is None and len(names) > 1:
+        raise InputError(f"the server has several models. Choose one with `name`: {', '.join(names)}.")
+    if (name := name or names[0]) not in names:
+        raise InputError(f"the server has no model '{name}'. {choices(name, names)}", ("name",))
+    model = {"name": name, "config": config}
+    return name, ask("InputSizes", "inputSizes", **model), ask("OutputSizes", "outputSizes", **model)
+
+
+def _check_inputs(names: list[str], sizes: list[int], context: Context) -> None:
+    for name in names:
+        if name not in shapes_in(context):
+            raise InputError(f"'{name}' is not an input or a constant. {choices(name, shapes_in(context))}")
+    if (given := sum(math.prod(shapes_in(context)[name]) for name in names)) != sum(sizes):
+        advice = "List under `inputs` the inputs and constants to send, in the server's order."
+        raise InputError(f"the server takes {sum(sizes)} numbers, but {', '.join(names)} hold {given}. {advice}")
+
+
+def _named(names: list[str], sizes: list[int], context: Context) -> dict[str, int]:
+    for place, name in enumerate(names):
+        check_name(name, frozenset([*context.scope, *names[:place]]))
+    for split in (sizes, [sum(sizes)], [1] * sum(sizes)):
+        if len(split) == len(names):
+            return dict(zip(names, split, strict=True))
+    advice = "Give one name for all of them, one for each vector, or one for each number."
+    raise InputError(f"the server gives vectors of sizes {sizes}, but there are {len(names)} names. {advice}")
