@@ -36,8 +36,8 @@ class FmuSettings(OutsideSettings):
     fmu: Annotated[Text, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)]
     horizon: Positive | None = None
     step: Positive | None = None
-    inputs: _Names = {}
-    outputs: _Names = {}
+    inputs: _Names = Field(default_factory=dict)
+    outputs: _Names = Field(default_factory=dict)
 
 
 class FmuModel(OutsideModel):

@@ -16,7 +16,10 @@ import torch
 
 def plain_code(source: str | bytes) -> str:
     """Without comments and layout."""
-    return ast.unparse(ast.parse(source))
+    try:
+        return ast.unparse(ast.parse(source))
+    except (SyntaxError, RecursionError):  # an excerpt that cannot stand alone, or a generated formula
+        return repr(source)
 
 
 def facts_of(value: object, home: str | None = None, within: tuple[object, ...] = ()) -> Iterator[str]:
@@ -77,7 +80,7 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 def _code(function: FunctionType) -> str:
     # A lambda's source is its whole line, which may also hold the budget, and a prompt's functions have none.
     if function.__code__.co_name != "<lambda>":
-        with contextlib.suppress(OSError, TypeError, SyntaxError):
+        with contextlib.suppress(OSError, TypeError):
             return plain_code(textwrap.dedent(inspect.getsource(function.__code__)))
     return repr([_instructions(code) for code in _nested(function.__code__)])
 

@@ -6,6 +6,8 @@ import pickle
 from collections.abc import Mapping
 from typing import Any
 
+from pydantic import Field
+
 from mlis.errors import InputError, at, choices, describe
 from mlis.expressions.graph import text_digest, var
 from mlis.expressions.tokens import check_name
@@ -20,9 +22,9 @@ from mlis.outside.simulation import Secluded
 class UmbridgeSettings(OutsideSettings):
     umbridge: Text
     name: Text | None = None
-    config: Mapping[str, Any] = {}
+    config: Mapping[str, Any] = Field(default_factory=dict)
     inputs: list[Text] | None = None
-    outputs: list[Text] = ["y"]  # noqa: RUF012 (pydantic copies it)
+    outputs: list[Text] = Field(default=["y"])
 
 
 class UmbridgeModel(OutsideModel):

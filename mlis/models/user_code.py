@@ -20,9 +20,11 @@ class UserFunction:
     def __init__(self, reference: object, context: Context, positional: int = 0) -> None:
         self.portable: Callable[..., Any] = reference if callable(reference) else _load(reference, context.folder)
         """For workers: the same as `call`, in a form that can be pickled."""
-        function = self.call = self.portable
+        self.call: Callable[..., Any] = self.portable
+        function = self.portable
         self._files: list[str] = []
-        if isinstance(file := self.portable, FileFunction):
+        if isinstance(self.portable, FileFunction):
+            file = self.portable
             function, self.call = file.function, file.call
             self._files = [file.name, *map(plain_code, [file.source, *map(Path.read_bytes, file.neighbours)])]
         target = function.forward if isinstance(function, torch.nn.Module) else function

@@ -14,8 +14,7 @@ from mlis.outside.tasks import CrashError
 # Fortran writes 1.0D+03, and drops the letter from an exponent of three digits: 1.0-100.
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([-+]?\d+)|([-+]\d{3}))?|[-+]?(?:nan|inf|infinity)", re.I)
 _ASSIGNMENT = re.compile(r"\s*([^\W\d]\w*)\s*=(.*)")
-_REMARK = re.compile(r"[#!].*|\s(?!nan\b|inf\b|[ed][-+ ]?\d)(?:[(\[]?[^\W\d]|[%°]).*", re.I)
-"""A comment or a unit after the value."""
+_UNIT = re.compile(r"(?!nan|inf|[ed](?:[-+]?\d|$)|.*10[*^])[(\[]?(?:[^\W\d]|[%°]).*", re.I)
 
 
 def read_outputs(content: bytes, wanted: Sequence[str], source: str) -> dict[str, np.ndarray]:
@@ -69,9 +68,12 @@ def _numbers(value: Any) -> Any:
         return [_numbers(item) for item in value]
     if not isinstance(value, str):
         return value
-    text = _REMARK.sub("", value.strip()).strip().removesuffix(";")
+    words = re.split("[#!]", value)[0].strip().rstrip(",;").split()
+    while len(words) > 1 and _UNIT.fullmatch(words[-1]):
+        words.pop()
+    text = " ".join(words)
     # Only inside brackets does a comma separate: 1,5 may be a number with a decimal comma.
-    words = text[1:-1].replace(",", " ").split() if text[:1] + text[-1:] == "[]" else text.split()
+    words = text[1:-1].replace(",", " ").split() if text[:1] + text[-1:] == "[]" else words
     return [_number(word) for word in words] if len(words) != 1 else _number(words[0])
 
 

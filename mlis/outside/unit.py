@@ -66,7 +66,11 @@ class _Unpacked:
         return start
 
     def _simulate(self, start_values: dict[str, Any], recorded: list[str]) -> Any:
-        instance = self._fmpy.instantiate_fmu(self._folder, self._description, "CoSimulation", logger=self._note)
+        # PythonFMU reports an exception only when it is asked to log everything, which would slow other units.
+        verbose = (self._description.generationTool or "").startswith("PythonFMU")
+        instance = self._fmpy.instantiate_fmu(
+            self._folder, self._description, "CoSimulation", debug_logging=verbose, logger=self._note
+        )
         try:
             return self._fmpy.simulate_fmu(
                 self._folder,

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Generator, Iterator, Mapping
 from pathlib import Path
 from typing import Protocol
+from weakref import WeakSet
 
 import numpy as np
 from torch import Tensor
@@ -45,8 +46,11 @@ def open_crew(
     elif isinstance(model, FunctionModel) and workers is None and scheduler is None:
         yield None if model.batched else _OneByOne(model.bind(wanted, problem.event.resolution))
     else:
-        with open_pool(model.job(wanted), workers, scheduler) as pool:
-            yield _Pooled(pool, model, wanted, folder)
+        with (
+            open_pool(model.job(wanted), workers, scheduler) as pool,
+            contextlib.closing(_Pooled(pool, model, wanted, folder)) as crew,
+        ):
+            yield crew
 
 
 class _OneByOne:
@@ -66,6 +70,12 @@ class _Pooled:
     ) -> None:
         self._pool, self._model, self._wanted = pool, model, wanted
         self._runs = None if folder is None else folder.absolute() / "runs"
+        self._under_way: WeakSet[Generator[object, None, None]] = WeakSet()
+
+    def close(self) -> None:
+        """An interrupt that arrives while the caller holds a piece leaves `run` suspended, with runs in flight."""
+        for unfinished in list(self._under_way):
+            unfinished.close()
 
     def run(self, values: Mapping[str, Tensor], rows: np.ndarray, first: int) -> Pieces:
         like = next(iter(values.values()))
@@ -75,6 +85,7 @@ class _Pooled:
             return Task.of(arrays, piece, None if self._runs is None else self._runs / f"{first + piece[0]:06d}")
 
         with contextlib.closing(dispatch(self._pool, self._cut(rows, len(like)), task_of)) as done:
+            self._under_way.add(done)
             for piece, parts in done:
                 yield piece, self._model.read(parts, {name: v[piece] for name, v in values.items()}, self._wanted)
 

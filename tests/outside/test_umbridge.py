@@ -1,0 +1,112 @@
+"""A UM-Bridge server on loopback. The library's own server would listen on every interface."""
+
+import json
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import mlis
+
+ANSWERS = {
+    "/Info": {"protocolVersion": 1.0, "models": ["forward"]},
+    "/ModelInfo": {"support": {"Evaluate": True}},
+    "/InputSizes": {"inputSizes": [1, 2]},
+    "/OutputSizes": {"outputSizes": [1, 2]},
+}
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.answer(json.dumps(ANSWERS[self.path]))
+
+    def do_POST(self):
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.path != "/Evaluate":
+            return self.do_GET()
+        (x,), (a, b) = request["input"]
+        if x == -1:
+            return self.answer(json.dumps({"error": {"type": "InvalidInput", "message": "no mesh"}}), 400)
+        if x == -2:
+            return self.answer("Internal Server Error", 500)
+        if x == -3:
+            return self.server.ended.wait()
+        if x == -4:
+            return stop(self.server)
+        return self.answer(json.dumps({"output": [[x * request["config"].get("gain", 1)], [a + x, b]]}))
+
+    def answer(self, text, status=200):
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write(text.encode())
+
+    def log_message(self, *_):
+        pass
+
+
+def stop(server):
+    server.ended.set()
+    server.shutdown()
+    server.server_close()
+
+
+@pytest.fixture
+def server(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server.ended = threading.Event()
+    threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+    yield server
+    stop(server)
+
+
+def problem(server, event="y[0] > 0", **settings):
+    model = {"umbridge": f"http://127.0.0.1:{server.server_port}/", "inputs": ["x", "c"], **settings}
+    return mlis.Problem(inputs={"x": mlis.Normal(mean=0, std=1)}, constants={"c": [5, 6]}, model=model, event=event)
+
+
+def test_numbers_go_in_order_and_come_back_by_name(server):
+    model = problem(server, "p > max(q)", outputs=["p", "q"], config={"gain": 2})
+    found = model.evaluate({"x": [0.1, 3]})
+    assert {name: value.tolist() for name, value in found.items()} == {"p": [0.2, 6], "q": [[5.1, 6], [8, 6]]}
+    assert problem(server).model.shapes == {"y": (3,)}
+    assert problem(server, "a > 0", outputs=["a", "b", "d"]).model.shapes == {"a": (), "b": (), "d": ()}
+    assert problem(server).model.fingerprint != problem(server, config={"gain": 2}).model.fingerprint
+
+
+def test_errors_and_timeouts_are_crashes(server, run_all):
+    outputs = run_all(problem(server, timeout=1), [-1, -2, -3, 1], workers=2)
+    assert_array_equal(outputs.values["y"][:, 0], [np.nan, np.nan, np.nan, 1])
+    assert "no mesh" in outputs.fault
+
+
+def test_a_server_that_goes_down_is_not_a_crash(server, run_all):
+    with pytest.raises(mlis.RunError, match="no longer answers"):
+        run_all(problem(server), [1, -4, 2])
+    with pytest.raises(mlis.InputError, match="no UM-Bridge server answers"):
+        problem(server)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"name": "forwards"}, "Did you mean 'forward'"),
+        ({"inputs": None}, "takes 3 numbers, but x hold 1"),
+        ({"inputs": ["x", "d"]}, "'d' is not an input"),
+        ({"outputs": ["a", "b", "d", "e"]}, "4 names"),
+        ({"event": "z > 0"}, "unknown name 'z'"),
+        ({"config": {"gain": object()}}, "plain JSON"),
+    ],
+)
+def test_a_misfit_is_refused_before_any_run(server, settings, message):
+    with pytest.raises(mlis.InputError, match=message):
+        problem(server, **settings)
+
+
+def test_a_missing_library_is_named_with_the_line_that_installs_it(server, monkeypatch):
+    monkeypatch.setitem(sys.modules, "umbridge", None)
+    with pytest.raises(mlis.InputError, match="pip install umbridge"):
+        problem(server)
