@@ -35,7 +35,7 @@ def gathered(evaluator: Evaluator, failures: dict[str, np.ndarray] | None, recip
         series={tag: np.array(points, dtype=float) for tag, points in evaluator.monitor.series.items()},
         ordinary=_ordinary(problem.given_inputs) if failures else {},
         failures=failures,
-        worst_paths=getattr(evaluator, "worst_paths", None),
+        worst_paths=evaluator.worst_paths,
     )
 
 

@@ -33,6 +33,11 @@ def chance(value: float | None, log10: float | None = None, digits: int = 3) -> 
     return number(value, digits)
 
 
+def chances(low: float | None, high: float | None) -> list[str]:
+    """The ends of an interval of probabilities."""
+    return [chance(end, digits=digits_apart(low, high)) for end in (low, high)]
+
+
 def digits_apart(low: float | None, high: float | None, least: int = 3) -> int:
     """Enough significant digits to tell the ends of an interval apart."""
     if low is None or high is None or not 0 < high - low < math.inf:

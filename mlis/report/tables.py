@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlis.report.details import Details
-from mlis.report.numbers import chance, digits_apart, number, percent, shown
+from mlis.report.numbers import chance, chances, digits_apart, number, percent, shown
 from mlis.report.tail import tail_levels
 
 _DENSITY = ("grid", "pdf", "lower", "upper", "exceedance")
@@ -29,13 +29,12 @@ _RUNS = {
     "reused": "Earlier runs reused",
 }
 _MEANINGS = {
-    "chosen": "What auto chose to do.",
     "failures": "Failures among the samples that make the estimate.",
-    "effective_failures": "Their worth in failures of equal weight. More is better.",
+    "effective_failures": "The failures' worth, had they equal weights. More is better.",
     "largest_weight_share": "The part of the estimate that rests on one sample.",
     "pareto_k": "How heavy the weights' tail is. Above 0.7, a few samples may come to rule the estimate.",
     "distinct_ancestors": "First-generation particles from which the failures descend.",
-    "effective_ancestors": "Their worth in ancestors of equal weight. More is better.",
+    "effective_ancestors": "The ancestors' worth, had they equal weights. More is better.",
     "acceptance": "The share of Markov moves that were taken, by stage.",
     "surrogate_misses": "Final runs that the surrogate misjudged. The estimate is corrected for them.",
     "observed_range": "The lowest and the highest output of any run.",
@@ -51,7 +50,8 @@ class Table(NamedTuple):
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
     note: str = ""
-    wide: bool = False
+    meanings: dict[str, str] | None = None
+    """Explanations of rows, by their first cells."""
 
 
 def tables(data: dict[str, Any], details: Details) -> list[Table]:
@@ -94,8 +94,7 @@ def _curve(data: dict[str, Any]) -> Table:
     levels = sorted(point[0] for point in chosen)
     digits = max((digits_apart(low, high, 4) for low, high in itertools.pairwise(levels)), default=4)
     rows: list[tuple[str, ...]] = [
-        (number(level, digits), chance(middle), f"{chance(low)} to {chance(high)}")
-        for level, middle, low, high in chosen
+        (number(level, digits), chance(middle), " to ".join(chances(low, high))) for level, middle, low, high in chosen
     ]
     return Table("exceedance", ("Threshold", "Probability", "95% band"), rows)
 
@@ -136,10 +135,8 @@ def _value(point: dict[str, Any], name: str, details: Details) -> str:
 
 def _diagnostics(data: dict[str, Any]) -> Table:
     found = list(_flattened(data["diagnostics"]))
-    rows = [(key, shown(value), _MEANINGS.get(key, "")) for key, value in found[:_SHOWN_DIAGNOSTICS]]
-    width = 3 if any(meaning for *_, meaning in rows) else 2
-    header, note = ("Diagnostic", "Value", "Meaning")[:width], _left_out(len(found) - _SHOWN_DIAGNOSTICS)
-    return Table("diagnostics", header, [row[:width] for row in rows], note, wide=width == 3)
+    rows: list[tuple[str, ...]] = [(key, shown(value)) for key, value in found[:_SHOWN_DIAGNOSTICS]]
+    return Table("diagnostics", ("Diagnostic", "Value"), rows, _left_out(len(found) - _SHOWN_DIAGNOSTICS), _MEANINGS)
 
 
 def _runs(data: dict[str, Any]) -> Table:

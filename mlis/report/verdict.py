@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mlis.report.details import Details
-from mlis.report.numbers import chance, digits_apart, duration, number, percent
+from mlis.report.numbers import chance, chances, digits_apart, duration, number, percent
 from mlis.report.tail import tail_levels
 
 _SAMPLING_ONLY = "That covers sampling error only, not errors in the model or in the laws of its inputs."
@@ -37,17 +37,18 @@ def _of_probability(data: dict[str, Any], details: Details) -> Verdict:
     probability, status, runs = data["probability"], data["status"], data["model_runs"]
     ends = data["interval"] or (None, None)
     digits = digits_apart(*ends)
-    answer, (low, high) = chance(probability, data["log10_probability"], digits), _chances(ends, digits)
+    answer, (low, high) = chance(probability, data["log10_probability"], digits), chances(*ends)
     aside = f"about 1 in {number(1 / probability, 2)}" if 1e-300 < probability < 0.2 else ""
+    aside = "the event is certain, or nearly so" if probability >= 1 else aside
     confidence = f"With {data['level']:.0%} confidence"
     if status == "unreliable":
         answer, aside = "No reliable answer", f"the run gave {answer}"
         tone, lead, explanation = "bad", "Unreliable: do not trust the number or its interval.", _SEE_WARNINGS
     elif status == "not-reached":
         answer, aside = "No failure was seen", f"in {runs['total']:,} model runs"
-        bound = f" {confidence} the probability is below {high}." if (ends[1] or 1) < 1 else ""
+        bound = f"{confidence} the probability is below {high}." if (ends[1] or 1) < 1 else ""
         tone, lead = "caution", "Not reached: this does not show that the probability is zero."
-        explanation = f"The event is impossible, or too rare for these runs to find.{bound}"
+        explanation = bound or "The runs give no useful upper bound."
     elif status == "bounded":
         answer, aside = f"Between {low} and {high}", f"{answer} if every crash is a failure"
         tone, lead = "caution", "Bounded: crashed runs leave the answer open."
@@ -69,9 +70,9 @@ def _of_probability(data: dict[str, Any], details: Details) -> Verdict:
     facts = []
     if data["interval"] is not None:
         facts.append((f"{data['level']:.0%} interval", f"{low} to {high}"))
-    if data["relative_error"] is not None:
+    if data["relative_error"] is not None and status != "bounded":
         facts.append(("Relative error", percent(data["relative_error"])))
-    if data["reliability_index"] is not None:
+    if data["reliability_index"] is not None and status != "bounded":
         facts.append(("Reliability index β", number(data["reliability_index"])))
     event = str(details.recipe.get("event") or "")
     return Verdict(
@@ -153,10 +154,6 @@ def _of_density(data: dict[str, Any]) -> Verdict:
 
 def _no_objection(data: dict[str, Any]) -> str:
     return "The run's checks pass, but read the warnings." if data["warnings"] else "The run's checks pass."
-
-
-def _chances(ends: Any, digits: int) -> list[str]:
-    return [chance(end, digits=digits) for end in ends]
 
 
 def _cost(data: dict[str, Any]) -> list[tuple[str, str]]:

@@ -117,6 +117,8 @@ class Answer:
 def load_answer(path: str | Path) -> Answer:
     """Read a result of any kind from its file, or from a run's folder."""
     file = Path(path) / files.RESULT if Path(path).is_dir() else Path(path)
+    if Path(path).is_dir() and not file.exists():
+        raise InputError(f"it has no {files.RESULT}. Give the folder of a run that has ended.", source=str(path))
     data = files.read(file)
     for kind in Answer.__subclasses__():  # the package imports them all
         if kind._MARK in data:

@@ -1,15 +1,12 @@
 """A run's folder."""
 
-import dataclasses
 import itertools
 import logging
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 from mlis.errors import InputError, describe
-from mlis.report.details import Details
 from mlis.result import Answer, load_answer
 
 _log = logging.getLogger(__name__)
@@ -38,12 +35,8 @@ def new_folder(parent: Path, name: str) -> Path:
     return folder
 
 
-def save_result(folder: Path, result: Answer, failures: dict[str, Any] | None = None) -> None:
+def save_result(folder: Path, result: Answer) -> None:
     """Write the result, then its details, then its page. A page that cannot be made costs only a warning."""
-    if failures is not None:
-        result = dataclasses.replace(
-            result, details=dataclasses.replace(result.details or Details(), failures=failures)
-        )
     folder.mkdir(parents=True, exist_ok=True)
     result.save(folder)
     try:

@@ -1,5 +1,6 @@
 import html
 import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mlis
 from mlis.report import numbers
 from mlis.report.charts import importance
 from mlis.report.details import Details
@@ -133,3 +135,15 @@ def test_a_probability_reads_back_and_is_never_rounded_to_certainty(probability)
     text = numbers.chance(probability).replace("\N{NO-BREAK SPACE}×\N{NO-BREAK SPACE}10", "e")
     read = float(text.translate(str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")))
     assert 0 < read < 1 and read == pytest.approx(probability, rel=0.006, abs=0)
+
+
+def test_the_manuals_example_and_a_real_runs_folder(tmp_path, monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
+    assert "Where it fails" in headings(Path("beam.html").read_text(encoding="utf-8"))
+
+    result = mlis.estimate(mlis.load("lotka_volterra"), "cross-entropy", budget=1000, seed=0, out="run")
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert {"Convergence", "Exceedance curve", "Where it fails", "Trajectories"} <= set(headings(page))
+    assert page == result.report("from_memory.html").read_text(encoding="utf-8")

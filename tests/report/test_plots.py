@@ -37,6 +37,10 @@ def test_paths_are_in_the_users_units(make_result):
     assert line(axes, "the level").get_ydata() == [2, 2] and axes.get_ylabel() == "x"
 
 
+def test_a_score_that_never_moves_is_not_drawn(make_result):
+    assert "Worst trajectories" not in panels(make_result(details=Details(worst_paths=np.full((3, 9), 0.5))))
+
+
 def test_a_long_path_keeps_its_peak_and_loses_its_held_end(make_result):
     path = np.random.default_rng(0).normal(size=(1, 5000, 1))
     path[0, 1234], path[0, 3000:] = 9, 1

@@ -74,8 +74,10 @@ def test_a_damaged_or_newer_file_is_refused(change, message, tmp_path):
 
 
 def test_a_missing_file_and_another_kind_are_named(tmp_path):
-    with pytest.raises(InputError, match=r"result\.json: cannot read"):
+    with pytest.raises(InputError, match=r"has no result\.json"):
         write_report(tmp_path)
+    with pytest.raises(InputError, match=r"typo\.json: cannot read"):
+        Result.load(tmp_path / "typo.json")
     for kind in (DensityResult, LevelResult):
         with pytest.raises(InputError, match=r"Use Result\.load"):
             kind.load(STORED / "form.json")

@@ -21,7 +21,7 @@ def trajectories(data: dict[str, Any], details: Details) -> Iterator[Chart]:
     failures = details.failures or {}
     if "path" in failures and failures["path"].size:
         yield from _of_states(data, details, failures["path_time"], failures["path"][:: _stride(failures["path"])])
-    elif details.worst_paths is not None and np.isfinite(details.worst_paths).any():
+    elif details.worst_paths is not None and _moves(details.worst_paths):
         yield _of_scores(data, details, details.worst_paths[:_MOST_PATHS])
     if len(times := failures.get("hitting_time", np.empty(0))) and np.ptp(times) > 0:
         caption = "How long it takes to fail, among the paths that do."
@@ -31,7 +31,7 @@ def trajectories(data: dict[str, Any], details: Details) -> Iterator[Chart]:
 def _of_scores(data: dict[str, Any], details: Details, scores: np.ndarray) -> Chart:
     limit, times = details.limit, np.linspace(0, details.horizon or 1, scores.shape[1])
     values, name, level = np.where(np.isfinite(scores), scores, np.nan), "score", _level(data, details)
-    caption = "The worst runs on record. The search goes beyond typical failures, so these may be far rarer."
+    caption = "The worst runs of the final sample. They may be far rarer than a typical failure."
     if limit is None:
         caption, level = f"{caption} The score joins the event's parts, and is 0 at the limit.", 0
     else:
@@ -48,6 +48,8 @@ def _of_states(data: dict[str, Any], details: Details, times: np.ndarray, paths:
     going = np.logical_or.accumulate(moved[:, ::-1], axis=1)[:, ::-1]
     paths = np.where(going[..., None] & np.isfinite(paths), paths, np.nan)
     watched = details.limit.watched if details.limit else ""
+    if len(names) == 1 and watched == names[0].removesuffix("[0]"):  # a vector of one may be written as a number
+        names = [watched]
     event = str(details.recipe.get("event") or "")
     named = [bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", event)) for name in names]
     for state in sorted(range(len(names)), key=lambda k: (names[k] != watched, not named[k]))[:_MOST_STATES]:
@@ -75,6 +77,11 @@ def _hitting_times(times: np.ndarray, weights: np.ndarray, axes: Axes) -> None:
     shares = np.cumsum(weights[order] / weights.max() if weights.max() > 0 else np.ones(len(times)))
     axes.step(np.r_[0, times[order]], np.r_[0, shares / shares[-1]], where="post", color=RED)
     style.label(axes, "time", "share of the failures by then")
+
+
+def _moves(scores: np.ndarray) -> bool:
+    """The score of an event on final values or averages alone may be the same at all times."""
+    return any(len(np.unique(path[np.isfinite(path)])) > 1 for path in scores)
 
 
 def _thinned(path: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,14 @@ class _Input:
 
     def standard(self, values: np.ndarray) -> np.ndarray:
         """In ordinary standard deviations from the ordinary mean. An entry too rare to vary there has units of 1."""
-        spread = np.where(np.ptp(self.ordinary, axis=0) > 0, self.ordinary.std(0), 1)
-        return (values - self.ordinary.mean(0)) / spread
+        ordinary, values = (np.log(part, out=part.copy(), where=self.in_decades) for part in (self.ordinary, values))
+        return (values - ordinary.mean(0)) / np.where(np.ptp(ordinary, axis=0) > 0, ordinary.std(0), 1)
+
+    @cached_property
+    def in_decades(self) -> np.ndarray:
+        """Which entries spread so widely that their logarithm is shown."""
+        both = np.concatenate([self.failed, self.ordinary])
+        return (both.min(0) > 0) & (both.max(0) / _WIDEST_LINEAR > np.quantile(both, 0.25, axis=0))
 
     def entry(self, place: int) -> "_Entry":
         own = _Input(self.name, self.is_vector, self.failed[:, place], self.ordinary[:, place])
@@ -78,14 +84,15 @@ def failures(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         return
     compared = all(len(own.ordinary) for own in inputs)
     against = ", set against ordinary draws of the inputs" if compared else ""
+    crashes = " Crashed runs count among the failures." if data["status"] == "bounded" else ""
     points = [mode["point"] for mode in data.get("modes") or [] if mode["share"] >= _LEAST_MODE]
     points = points or [data.get("design_point") or {}]
     if len(entries) == 1:
-        yield Chart("failures", "Failure samples", f"The failures{against}.", partial(_histogram, entries[0]))
+        yield Chart("failures", "Failure samples", f"The failures{against}.{crashes}", partial(_histogram, entries[0]))
         return
     which = " They differ most in these two." if compared and len(entries) > 2 else ""
     pair = [inputs[row].entry(place) for _, row, place in sorted(ranked[:2], key=lambda item: item[1:])]
-    caption = f"Failures in proportion to their probability{against}.{which}"
+    caption = f"Failures in proportion to their probability{against}.{which}{crashes}"
     yield Chart("failures", "Failure samples", caption, partial(_scatter, pair, points))
     if compared and len(entries) > 2:
         caption = "The median and the middle 90% of the failures, for the inputs in which they are most unusual."
@@ -162,7 +169,7 @@ def _ranges(entries: list[_Entry], axes: Axes) -> None:
         low, middle, high = np.quantile(values, _RANGE, axis=1)
         axes.hlines(rows, low, high, color=colour, linewidth=width, alpha=0.35 if width > 2 else 1, label=name)
     axes.plot(middle, rows, "o", color=RED, markersize=5.5)
-    style.name_rows(axes, [entry.label for entry in entries])
+    style.name_rows(axes, [f"log {entry.label}" if entry.values.in_decades else entry.label for entry in entries])
     style.label(axes, "standard deviations from the mean", "")
     style.legend(axes)
 
@@ -183,10 +190,9 @@ def _profile(vector: _Input, axes: Axes) -> None:
 
 
 def _scale(axis: Axis, entry: _Entry) -> style.Scale:
-    both = np.concatenate([entry.values.failed, entry.values.ordinary])
     if _is_discrete(entry):
         style.plain_axis(axis, whole=True)
-    elif both.min() > 0 and both.max() > _WIDEST_LINEAR * np.quantile(both, 0.25):
+    elif entry.values.in_decades:
         return style.decades(axis)
     return style.floats
 

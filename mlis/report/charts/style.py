@@ -86,7 +86,7 @@ def plain_axis(axis: Axis, unit: float = 1, whole: bool = False) -> None:
         text = number(0 if abs(place) < 1e-6 * step else place * unit, max(digits, 3))
         return text.replace("\N{NO-BREAK SPACE}", "")
 
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
     axis.set_major_formatter(FuncFormatter(written))
 
 
