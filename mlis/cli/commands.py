@@ -193,7 +193,8 @@ def methods() -> None:
     from mlis.methods.density.method import SequentialGp
     from mlis.methods.registry import METHODS
 
-    for name, method in (*METHODS.items(), (SequentialGp.name, SequentialGp)):
+    listed: dict[str, Any] = {**METHODS, SequentialGp.name: SequentialGp}
+    for name, method in listed.items():
         click.echo(f"{name:<19}{str(method.__doc__).splitlines()[0]}")
         if method.model_fields:
             click.echo(f"{'':<19}Settings: {', '.join(method.model_fields)}")

@@ -27,7 +27,7 @@ class Probability:
 
     def __init__(self, problem: Problem, method: object, read: Path | None = None, write: Path | None = None) -> None:
         if not problem.has_event:
-            raise InputError("the key 'event' is missing. Without one, mlis can only find an output's density.")
+            raise InputError("the key 'event' is missing. Without one, mlis can only find a density.", ("event",))
         self.problem, self._write = problem, write
         with at("method"):
             self.method = read_method("auto" if method is None else method)
