@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mlis.methods.monte_carlo import MonteCarlo
     from mlis.problem.problem import Problem
     from mlis.result import DensityResult, LevelResult, Result
-    from mlis.studies.api import ask, density, estimate, tell, train
+    from mlis.studies.api import ask, density, estimate, level, tell, train
 
 __all__ = [
     "Bernoulli",
@@ -50,6 +50,7 @@ __all__ = [
     "ask",
     "density",
     "estimate",
+    "level",
     "load",
     "tell",
     "train",
@@ -68,7 +69,7 @@ _HOMES = {
     "methods.monte_carlo": ("MonteCarlo",),
     "problem.problem": ("Problem",),
     "result": ("DensityResult", "LevelResult", "Result"),
-    "studies.api": ("ask", "density", "estimate", "tell", "train"),
+    "studies.api": ("ask", "density", "estimate", "level", "tell", "train"),
 }
 
 

@@ -126,6 +126,18 @@ def density(**options: Any) -> None:
 
 @main.command()
 @_problem_options
+@click.option("--probability", type=float, metavar="P", required=True, help="With which the threshold is passed.")
+@_run_options
+def level(**options: Any) -> None:
+    """Find the threshold that is passed with a given probability.
+
+    The file's event says which quantity is meant and which way is bad. Its own level is ignored.
+    """
+    _run_and_print("level", **options)
+
+
+@main.command()
+@_problem_options
 @_method
 @_study_folder
 @_printing_options

@@ -49,6 +49,10 @@ def density(**options: Any) -> Answer:
     return _run(question, **options)
 
 
+def level(*, probability: float, **options: Any) -> Answer:
+    return _run(partial(questions.find_level, probability=probability), **options)
+
+
 def ask(**options: Any) -> Answer | dict[str, Any]:
     """The result, or else how many runs are wanted and where they are listed."""
     found = _run(questions.ask_for_runs, **options)

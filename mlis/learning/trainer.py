@@ -8,11 +8,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
-from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor
+
+from mlis.numerics.first_import import leaving_no_trace
+
+with leaving_no_trace():
+    import pytorch_lightning as pl
+    from pytorch_lightning.plugins.environments import LightningEnvironment
+    from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 _SIGTERM_STATUS = 143
 _LOGGERS = ("pytorch_lightning", "lightning_fabric", "lightning")

@@ -25,6 +25,7 @@ from mlis.methods.smc import Smc
 from mlis.methods.sorm import Sorm
 from mlis.methods.splitting import Splitting
 from mlis.methods.subset import Subset
+from mlis.settings import refuse_misspelt
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -85,6 +86,7 @@ def is_for_density(content: object) -> bool:
 def _split(content: object, default: str | None = None) -> tuple[object, dict[str, Any]]:
     settings = dict(content) if isinstance(content, Mapping) else {"name": content}
     if "name" not in settings and default is None:
+        refuse_misspelt(settings, "name")
         raise InputError("the key 'name' is missing. It names the method that the settings are for.")
     return settings.pop("name", default), settings
 

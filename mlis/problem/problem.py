@@ -1,5 +1,6 @@
 """The question that mlis answers: how likely is this event, for this model with these inputs?"""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -25,6 +26,7 @@ from mlis.settings import Count, Numbers, Settings, Whole
 from mlis.solvers.system import TIME
 
 DEFAULT_OUTPUT = "y"
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 OnCrash = Literal["bound", "failure", "safe", "stop"]
 Seed = Annotated[Whole, Field(ge=0)]
@@ -121,9 +123,21 @@ class Problem:
         """With no event. The output is by default the problem's own, or else what its event compares with a level."""
         if not self.has_event and output in (None, self.output):
             return self
-        threshold = self.event.threshold
-        compared = threshold.quantity.data if threshold and threshold.quantity in self.event.wanted.values() else None
-        return self._changed(event=None, score=None, output=output or self._settings.output or compared)
+        return self._changed(event=None, score=None, output=output or self._settings.output or self.compared)
+
+    @property
+    def compared(self) -> str | None:
+        """The output that the event compares with a level, if it is as simple as that."""
+        quantity = self.event.threshold and self.event.threshold.quantity
+        named = next((name for name, node in self.event.wanted.items() if node is quantity), None)
+        return named if self.has_event else self.output
+
+    def in_words(self) -> str:
+        """For a report on a problem that has no file."""
+        laws = {f"inputs.{name}": law.to_dict() for name, law in self.given_inputs.laws.items()}
+        rest = {key: value for key, value in self._settings if key != "inputs" and value is not None}
+        lines = (f"{key}: {_ADDRESS.sub('', str(value))}" for key, value in (laws | rest).items())
+        return "\n".join(line if len(line) < 2000 else f"{line[:2000]} ..." for line in lines)
 
     def _changed(self, **changes: Any) -> "Problem":
         return Problem(**(dict(self._settings) | changes), folder=self._folder)

@@ -9,7 +9,7 @@ import torch
 from mlis.errors import InputError
 from mlis.methods.method import Method
 from mlis.problem.problem import Problem
-from mlis.result import Answer, DensityResult, Result
+from mlis.result import Answer, DensityResult, LevelResult, Result
 from mlis.studies import questions
 from mlis.studies.settings import Means, RunSettings
 from mlis.studies.tables import TableFile
@@ -94,6 +94,29 @@ def density(
     settings = RunSettings(method=method, budget=budget, seed=seed, earlier_runs=earlier_runs)
     means = Means(out=_path(out), device=device, workers=workers, scheduler=scheduler, progress=progress)
     return questions.find_density(_checked(problem).for_density(output), settings, means)
+
+
+def level(
+    problem: Problem,
+    probability: float,
+    *,
+    budget: int | None = None,
+    seed: int | None = None,
+    earlier_runs: Any = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: object = None,
+    device: Device = None,
+    progress: bool = False,
+) -> LevelResult:
+    """The threshold that is passed with `probability`, from `budget` model runs.
+
+    The event says which quantity is meant and which way is bad, and its own level is ignored. The rest is as in
+    `estimate`.
+    """
+    settings = RunSettings(budget=budget, seed=seed, earlier_runs=earlier_runs)
+    means = Means(out=_path(out), device=device, workers=workers, scheduler=scheduler, progress=progress)
+    return questions.find_level(_checked(problem), settings, means, probability)
 
 
 def ask(

@@ -10,10 +10,11 @@ from mlis.journal.export import column_names
 from mlis.methods.outcome import with_half_step
 from mlis.models.external import ONLY_BY_HAND, RUN_COLUMN, ExternalModel
 from mlis.problem.problem import Problem
-from mlis.result import Answer, DensityResult, Result
+from mlis.result import Answer, DensityResult, LevelResult, Result
 from mlis.runs.source import Waiting
 from mlis.studies.asking import clear_requests, write_requests
 from mlis.studies.density import Density
+from mlis.studies.level import Level
 from mlis.studies.probability import Probability
 from mlis.studies.settings import DEFAULT_BUDGET, Means, RunSettings
 from mlis.studies.study import MakeTask, run_study
@@ -52,6 +53,13 @@ def find_density(problem: Problem, settings: RunSettings, means: Means) -> Densi
     _require_runnable(problem)
     problem = problem.for_density()
     return run_study(problem, _density(problem, settings), settings, means)
+
+
+def find_level(problem: Problem, settings: RunSettings, means: Means, probability: float) -> LevelResult:
+    _require_runnable(problem)
+    _refuse_limits(settings, "a level")
+    task = Level(problem, probability)
+    return run_study(problem, lambda past: task, settings, means)
 
 
 def ask_for_runs(problem: Problem, settings: RunSettings, means: Means) -> dict[str, np.ndarray] | Answer:

@@ -65,18 +65,24 @@ def run_study(
         stack.enter_context(_threads(means.workers if crew is None else None))
         monitor, source = (
             stack.enter_context(Monitor(budget, means.out, means.progress)),
-            Source(problem, journal, crew),
+            Source(task.problem, journal, crew),
         )
         planner = Planner(task, budget, settings.target_error, (means.workers or 1) if crew else 1)
         deadline = started + (settings.max_time or math.inf)
         course = Course(
-            planner, journal, source, lambda runs: Evaluator(problem, runs, device, monitor, source), recipe, deadline
+            planner,
+            journal,
+            source,
+            lambda runs: Evaluator(task.problem, runs, device, monitor, source),
+            recipe,
+            deadline,
         )
         _follow(course, journal)
 
         answer = task.answer(course.found, course.evaluator, seed, time.monotonic() - started)
         answer = amend(with_earlier_runs(answer, journal, course.evaluator))
-        shown = _origin(problem) | (means.origin or {}) | {"method": recipe["method"], "budget": budget, "seed": seed}
+        shown = (means.origin or {"problem": problem.in_words(), "command": None}) | {"budget": budget, "seed": seed}
+        shown |= {"event": problem.event.text if problem.has_event else None, "method": recipe["method"]}
         details = gathered(course.evaluator, getattr(course.found, "failures", None), shown)
         answer = dataclasses.replace(answer, details=details)
         if journal is not None and means.out is not None:
@@ -120,12 +126,6 @@ def _follow(course: Course, journal: Journal | None) -> None:
     except OutOfTime:
         advice = "Raise it, or run again with the same folder to go on."
         raise RunError(f"max_time was over before there was any answer. {advice}") from None
-
-
-def _origin(problem: Problem) -> dict[str, Any]:
-    laws = (f"{name}: {str(law.to_dict())[:200]}" for name, law in problem.given_inputs.laws.items())
-    event = problem.event.text if problem.has_event else None
-    return {"event": event, "problem": "\n".join([repr(problem), *laws]), "command": None}
 
 
 def _is_done(journal: Journal, request: dict[str, Any], out: Path) -> bool:

@@ -1,0 +1,47 @@
+"""The task of finding the threshold that is passed with a given probability."""
+
+from functools import partial
+from typing import Any
+
+from mlis.methods.level import LevelEstimate, check_level, find_level, without_level
+from mlis.methods.outcome import modes_in_own_units
+from mlis.problem.problem import Problem
+from mlis.result import LevelResult
+from mlis.runs.evaluator import Evaluator
+from mlis.studies.settings import DEFAULT_BUDGET
+from mlis.studies.task import Work
+
+_METHOD = "auto"
+
+
+class Level:
+    default_budget = DEFAULT_BUDGET
+
+    def __init__(self, problem: Problem, probability: float) -> None:
+        check_level(problem, probability, 2**62)
+        self.problem, self._probability = without_level(problem), float(probability)
+        self._output = problem.compared or f"the quantity of '{problem.event.text}'"
+        self.recipe: dict[str, Any] = {"task": "level", "probability": self._probability, "method": {"name": _METHOD}}
+
+    def work(self, budget: int) -> Work:
+        check_level(self.problem, self._probability, budget)
+        return partial(find_level, probability=self._probability)
+
+    def answer(self, found: LevelEstimate, evaluator: Evaluator, seed: int, seconds: float) -> LevelResult:
+        described = modes_in_own_units(found.modes, self.problem.inputs)
+        return LevelResult(
+            output=self._output,
+            threshold=found.threshold,
+            interval=found.interval,
+            probability=self._probability,
+            curve=found.curve,
+            design_point=described.get("design_point"),
+            importance=described.get("importance"),
+            status="unreliable" if found.doubts else "bounded" if found.bounded else "ok",
+            method=_METHOD,
+            model_runs=evaluator.model_runs,
+            seed=seed,
+            seconds=seconds,
+            warnings=found.doubts + found.warnings,
+            diagnostics=found.diagnostics,
+        )
