@@ -1,5 +1,6 @@
 """A result's plots as one matplotlib figure."""
 
+import io
 import textwrap
 from typing import Any
 
@@ -14,15 +15,20 @@ _HEADING = 0.9
 """Inches."""
 
 
+class _Overview(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain figure only once pyplot has been used."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def overview(data: dict[str, Any], details: Details | None) -> Figure:
     details = details or Details()
-    found, words = (
-        charts(data, details) or [style.Chart("", "", "", lambda axes: axes.set_axis_off())],
-        verdict(data, details),
-    )
-    columns = min(_COLUMNS, len(found))
+    found, words = charts(data, details), verdict(data, details)
+    columns = 1 if len(found) == 1 else _COLUMNS
     rows = -(-len(found) // columns)
-    figure = Figure((style.SIZE[0] * columns, style.SIZE[1] * rows + _HEADING), layout="constrained")
+    figure = _Overview((style.SIZE[0] * columns, style.SIZE[1] * rows + _HEADING), layout="constrained")
     lines = [f"{words.subject} {style.fitted(words.question)}".strip() + f": {words.answer}", words.lead]
     heading = "\n".join(part for line in lines for part in textwrap.wrap(line, 50 * columns))
     figure.suptitle(heading, **style.as_text() | {"fontsize": 11})

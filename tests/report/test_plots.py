@@ -1,5 +1,3 @@
-import io
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -26,8 +24,9 @@ def with_failures(make_result, failed, ordinary, weight=None):
 def test_the_figure_draws_whatever_the_names(full_result, make_result):
     figure = full_result(1e-200, names=("_é", "$\\frac{$"), text="$\\frac{$ > 1").plot()
     assert isinstance(figure, Figure) and len(figure.axes) == 7
-    figure.savefig(io.BytesIO(), dpi=30)
-    assert "3.27" in make_result().plot().get_suptitle()
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    bare = make_result().plot()
+    assert "3.27" in bare.get_suptitle() and bare._repr_png_()
 
 
 def test_paths_are_in_the_users_units(make_result):

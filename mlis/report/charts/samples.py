@@ -96,6 +96,8 @@ def failures(data: dict[str, Any], details: Details) -> Iterator[Chart]:
     yield Chart("failures", "Failure samples", caption, partial(_scatter, pair, points))
     if compared and len(entries) > 2:
         caption = "The median and the middle 90% of the failures, for the inputs in which they are most unusual."
+        if sum(map(len, departures)) > _MOST_ROWS:
+            caption += " Among so many inputs, some stand out by chance."
         yield Chart(
             "failures",
             "How the failures differ",
