@@ -10,7 +10,7 @@ class Counted:
     """A problem whose model lists the points that it is run at, and is interrupted after `limit` of them."""
 
     def __init__(self, event="y >= 3", mean=0, **model):
-        self.seen, self.limit = [], np.inf
+        self.seen, self.limit = [], 10**9
         inputs = {"a": mlis.Normal(mean=mean, std=1), "b": mlis.Normal(mean=0, std=1)}
         self.problem = mlis.Problem(inputs=inputs, model={"python": self.model, **model}, event=event)
 

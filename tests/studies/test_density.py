@@ -41,7 +41,7 @@ def test_it_resumes_and_grows_by_a_single_run(counted, timeless, tmp_path):
     study.seen, study.limit = [], 8
     with pytest.raises(KeyboardInterrupt):
         mlis.density(study.problem, out=tmp_path, **options)
-    study.limit = np.inf
+    study.limit = 10**9
     assert timeless(mlis.density(study.problem, out=tmp_path)) == timeless(expected)
     assert mlis.density(study.problem, budget=13, out=tmp_path).model_runs["total"] == len(set(study.seen)) == 13
 

@@ -1,6 +1,5 @@
 import json
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy import stats
@@ -37,6 +36,6 @@ def test_it_resumes(counted, timeless, tmp_path):
     study.seen, study.limit = [], 60
     with pytest.raises(KeyboardInterrupt):
         mlis.level(study.problem, 1e-5, out=tmp_path, **options)
-    study.limit = np.inf
+    study.limit = 10**9
     assert timeless(mlis.level(study.problem, 1e-5, out=tmp_path)) == timeless(expected)
     assert len(study.seen) == 200

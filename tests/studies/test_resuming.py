@@ -9,7 +9,6 @@ import sys
 import time
 from contextlib import closing
 
-import numpy as np
 import pytest
 
 import mlis
@@ -56,7 +55,7 @@ def test_no_run_is_made_twice(method, counted, timeless, tmp_path):
             mlis.estimate(broken.problem, method, budget=500, seed=3, out=tmp_path)
         except KeyboardInterrupt:
             assert not (tmp_path / "result.json").exists()
-    broken.limit = np.inf
+    broken.limit = 10**9
     assert timeless(mlis.estimate(broken.problem, out=tmp_path)) == timeless(expected)
     assert broken.seen == whole.seen
     with opening.reading(tmp_path) as journal:
@@ -111,7 +110,7 @@ def test_a_method_that_chooses_other_points_starts_again_and_counts_the_old_runs
     study.limit = 50
     with pytest.raises(KeyboardInterrupt):
         mlis.estimate(study.problem, "monte-carlo", budget=400, seed=0, out=tmp_path)
-    sample, study.limit = StandardNormal.sample, np.inf
+    sample, study.limit = StandardNormal.sample, 10**9
     monkeypatch.setattr(StandardNormal, "sample", lambda *arguments: -sample(*arguments))
     result = mlis.estimate(study.problem, out=tmp_path)
     assert (result.model_runs["total"], result.model_runs["training"], len(set(study.seen))) == (400, 50, 400)
