@@ -58,6 +58,11 @@ class Inputs:
         """Whether gradients in standard space mean anything: a discrete input moves in steps."""
         return not any(law.discrete and law.varies.any() for law in self.laws.values())
 
+    @property
+    def outlined(self) -> list[str]:
+        """After `from_description`: the inputs whose values are only approximate, since their laws were objects."""
+        return [name for name, law in self.laws.items() if isinstance(law, Outline)]
+
     def from_standard(self, points: Tensor) -> dict[str, Tensor]:
         """Each input's values, batch first, at points (batch, dimension)."""
         normals = self.correlate(points)

@@ -63,6 +63,14 @@ class OdeModel:
         law = rate.fingerprint if isinstance(rate, RateFunction) else digest(rate)
         self.fingerprint = text_digest(digest(equations.start), law, repr(self.horizon))
 
+    @property
+    def identity(self) -> str:
+        """For journals, whose runs also depend on the rest of a function's file and on the solver's settings."""
+        law = self._rate.identity if isinstance(self._rate, RateFunction) else digest(self._rate)
+        parts = [digest(self._equations.start), law, repr(self.horizon), *map(digest, self._declared)]
+        tolerances = self._settings.model_dump(include={"rtol", "atol"}, exclude_defaults=True)
+        return text_digest(*parts, *map(repr, tolerances.items()))
+
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
         if not wanted:
             raise InputError("it does not look at the ODE. Use peak, trough, final or average of a state.")

@@ -84,6 +84,11 @@ class ChainModel(ProcessModel):
         self.fingerprint = text_digest(digest(equations.start), self._function.fingerprint, repr(self.steps))
 
     @property
+    def identity(self) -> str:
+        """For journals, whose runs also depend on the rest of the function's file."""
+        return text_digest(digest(self._equations.start), self._function.identity, repr((self.steps, self.draws)))
+
+    @property
     def fault(self) -> str:
         return self._function.fault or super().fault
 

@@ -36,12 +36,17 @@ class RateFunction:
         self._tried = False
         self._shapes: dict[str, tuple[int, ...]] = {TIME: (), STATE: (size,), **({DRAWS: (draws,)} if draws else {})}
         self._shapes |= {name: context.inputs[name] for name in self._function.inputs}
+        self._weights = [weights_digest(network) for network in networks]
         self.fingerprint = self._function.fingerprint
         if networks:
-            self.fingerprint = text_digest(self.fingerprint, *map(weights_digest, networks))
+            self.fingerprint = text_digest(self.fingerprint, *self._weights)
         arguments = var(TIME), index(var(STATE), slice(size)), *map(var, list(self._shapes)[2:])
         self.opaque = Node("call", arguments, Call(self._batch_last, (size,)))
         """The function itself, as a node."""
+
+    @property
+    def identity(self) -> str:
+        return text_digest(self._function.identity, *self._weights)
 
     def _call(self, positional: Sequence[Any], inputs: Sequence[Tensor]) -> Any:
         device = positional[1].device

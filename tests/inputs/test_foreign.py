@@ -172,6 +172,7 @@ def test_an_object_has_gradients_travels_and_is_told_from_another():
     slopes = stats.norm.pdf([-1.1, 3.1]) / MIXTURE.pdf(x.detach().numpy())
     assert_allclose(torch.autograd.grad(x.sum(), points)[0][:, 0], slopes, rtol=1e-9)
     stored = through_json(inputs)
+    assert (inputs.outlined, stored.outlined) == ([], ["x"])
     assert stored.laws == inputs.laws != Inputs({"x": stats.Mixture(MIXTURE.components)}).laws
     assert_allclose(stored.from_standard(points.detach())["x"], x.detach(), rtol=0.01)
     assert_allclose(stored.to_standard({"x": x.detach()}), points.detach(), rtol=0.01)

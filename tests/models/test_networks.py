@@ -107,17 +107,18 @@ def call(field, t, x):
     return field(t, x)
 
 
+@pytest.mark.parametrize("attribute", ["fingerprint", "identity"])
 @pytest.mark.parametrize(
     "wrap", [lambda field: field, lambda field: lambda t, x: field(t, x), lambda field: functools.partial(call, field)]
 )
-def test_the_fingerprint_follows_the_weights(wrap):
+def test_the_fingerprint_follows_the_weights(wrap, attribute):
     fields = [Field() for _ in range(6)]
     fields[1].double().eval()
     fields[2].layers[0].bias.data[1] += 1e-6
     fields[3].matrix[0, 0] = 0
     fields[4].gain = 0.4
     fields[5].layers[1] = nn.Sigmoid()
-    first, same, *others = (ode(wrap(field)).model.fingerprint for field in fields)
+    first, same, *others = (getattr(ode(wrap(field)).model, attribute) for field in fields)
     assert first == same
     assert len({first, *others}) == 5
 

@@ -86,3 +86,20 @@ def test_time_is_an_ordinary_name_only_without_time():
     assert problem("a*t", t=3).evaluate(VALUES)["y"].tolist() == [3, 6]
     with pytest.raises(mlis.InputError, match=r"constants\.t: 't' is the time"):
         problem({"ode": DECAY, "horizon": 1}, "peak(x) > 1", t=3)
+
+
+@pytest.mark.parametrize(
+    ("model", "changes"),
+    [
+        ({"ode": "f.py:rhs", "horizon": 1}, [{"rtol": 1e-4}, {"atol": 1e-3}, {"switches": [0.5]}, {"horizon": 2}]),
+        ({"chain": "f.py:step", "noise": 1, "steps": 2}, [{"noise": 2}, {"steps": 3}, {"start": "2*a"}]),
+    ],
+)
+def test_the_identity_of_a_model_with_time_follows_its_whole_file_and_its_settings(tmp_path, model, changes):
+    def identity(top="K = 1", **change):
+        (tmp_path / "f.py").write_text(f"{top}\ndef rhs(t, x): return K*x\ndef step(i, x, z): return K*x + z\n")
+        inputs, whole = {"a": mlis.Normal(mean=0, std=1)}, model | {"start": "a"} | change
+        return mlis.Problem(inputs=inputs, model=whole, event="peak(x) > 3", folder=tmp_path).model.identity
+
+    assert identity() == identity("K = 1  # per second")
+    assert len({identity(), identity("K = 2"), *(identity(**change) for change in changes)}) == 2 + len(changes)
