@@ -1,6 +1,7 @@
 """Fitting a Gaussian process's kernel by its marginal likelihood. Only this file knows GPyTorch."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 
@@ -33,6 +34,7 @@ class _Model(gpytorch.models.ExactGP):
         super().__init__(None, None, likelihood)
         self.angles = torch.nn.Parameter(torch.zeros(dimension))
         self.log_lengths = torch.nn.Parameter(torch.zeros(dimension))
+        self.ridge = torch.nn.Parameter(torch.zeros(dimension))
         self.log_scales = torch.nn.Parameter(torch.zeros(4))
         self.matern, self.gaussian = kernels.MaternKernel(nu=2.5), kernels.RBFKernel()
         for shape in (self.matern, self.gaussian):
@@ -42,7 +44,7 @@ class _Model(gpytorch.models.ExactGP):
     def forward(self, readings: Tensor) -> gpytorch.distributions.MultivariateNormal:
         x = torch.lerp(readings[:, 0], readings[:, 1], self.angles.sin().square())
         rough, smooth, ratio, trend = self.log_scales.exp()
-        near = x / self.log_lengths.exp()
+        near = torch.column_stack([x / self.log_lengths.exp(), x @ self.ridge])
         far = near / ratio
         covariance = rough * self.matern.forward(near, near) + smooth * self.gaussian.forward(far, far)
         covariance = covariance + trend * (1 + x @ x.T)
@@ -51,21 +53,24 @@ class _Model(gpytorch.models.ExactGP):
     def penalty(self) -> Tensor:
         """Minus the log of a weak prior, which keeps a fit to a handful of runs sane."""
         lengths = (self.log_lengths - math.log(_typical_length(len(self.angles)))) / 1.5
+        ridge = self.ridge * 2 * math.sqrt(len(self.ridge))
         scales = self.log_scales / self.log_scales.new_tensor([3, 3, 1, 3])
         noise = (self.likelihood.raw_noise - math.log(_LEAST_NOISE)) / 4
-        return 0.5 * torch.cat([lengths, scales, noise]).square().sum()
+        return 0.5 * torch.cat([lengths, ridge, scales, noise]).square().sum()
 
     @torch.no_grad()
     def load(self, kernel: Kernel) -> None:
         # At a blend of 0 or 1 the gradient vanishes, and the fit could not leave.
         self.angles.copy_(torch.tensor(kernel.blend).clamp(1e-4, 1 - 1e-4).sqrt().asin())
         self.log_lengths.copy_(torch.tensor(kernel.lengths).log())
+        self.ridge.copy_(torch.tensor(kernel.ridge))
         self.log_scales.copy_(torch.tensor(np.log([kernel.rough, kernel.smooth, kernel.ratio, kernel.trend])))
         self.likelihood.raw_noise.fill_(math.log(max(float(kernel.noise), 1e-6)))
 
     @torch.no_grad()
     def kernel(self) -> Kernel:
-        parts = self.angles.sin().square(), self.log_lengths.exp(), *self.log_scales.exp(), self.likelihood.noise[0]
+        vectors = self.angles.sin().square(), self.log_lengths.exp(), self.ridge.clone()
+        parts = *vectors, *self.log_scales.exp(), self.likelihood.noise[0]
         return Kernel(*(part.cpu().numpy() for part in parts))
 
 
@@ -98,7 +103,14 @@ def _typical_length(dimension: int) -> float:
 
 def untrained_kernel(dimension: int) -> Kernel:
     blend, lengths = np.full(dimension, 0.5), np.full(dimension, _typical_length(dimension))
-    return Kernel(blend, lengths, *map(np.array, (1.0, 1.0, 1.0, 0.1, 1e-6)))
+    return Kernel(blend, lengths, np.zeros(dimension), *map(np.array, (1.0, 1.0, 1.0, 0.1, 1e-6)))
+
+
+def _nudged(kernel: Kernel, readings: np.ndarray, values: np.ndarray) -> Kernel:
+    """With its ridge turned towards the values' linear trend, since at a ridge of 0 the gradient vanishes."""
+    slope = np.linalg.lstsq(np.column_stack([kernel.place(readings), np.ones(len(values))]), values)[0][:-1]
+    step = math.copysign(0.1 / (np.linalg.norm(slope) + 1e-12), slope @ kernel.ridge)
+    return dataclasses.replace(kernel, ridge=kernel.ridge + step * slope)
 
 
 def fit_kernel(
@@ -109,7 +121,7 @@ def fit_kernel(
     # Beyond its limit on size, GPyTorch's solves are randomised, and far off for a model without noise.
     with seeded(rng, device), gpytorch.settings.max_cholesky_size(len(values) + 1), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)
-        learner = KernelLearner(start)
+        learner = KernelLearner(_nudged(start, readings, values))
         with contextlib.suppress(NanError, NotPSDError):  # the line search overshot: the best so far stands
             fit(learner, batches, (), 1, device, None)
     return learner.best, learner.least_loss

@@ -17,13 +17,15 @@ _CHUNK_ENTRIES = 2**16
 
 @dataclass(frozen=True)
 class Kernel:
-    """k(x, x′) = rough Matérn-5/2(r) + smooth exp(-r²/2ρ²) + trend (1 + x·x′), with r = |(x - x′) / lengths|.
+    """k(x, x′) = rough Matérn-5/2(r) + smooth exp(-r²/2ρ²) + trend (1 + x·x′), with ρ the `ratio`.
 
+    r² = |(x - x′) / lengths|² + (ridge·(x - x′))², so that one direction need not lie along an axis.
     A point comes in two readings, as an array (2, dimension), and x takes the share `blend` of the second.
     """
 
     blend: np.ndarray
     lengths: np.ndarray
+    ridge: np.ndarray
     rough: np.ndarray
     smooth: np.ndarray
     ratio: np.ndarray
@@ -41,6 +43,10 @@ class Kernel:
         """(batch, 2, dimension) to the x of the formula."""
         return readings[:, 0] + self.blend * (readings[:, 1] - readings[:, 0])
 
+    def stretch(self, x: np.ndarray) -> np.ndarray:
+        """Coordinates in which r is the distance."""
+        return np.column_stack([x / self.lengths, x @ self.ridge])
+
     def variance(self, x: np.ndarray) -> np.ndarray:
         return self.rough + self.smooth + self.trend * (1 + np.square(x).sum(1))
 
@@ -49,13 +55,13 @@ class Kernel:
 
     def blocks(self, x: np.ndarray, other: np.ndarray) -> Iterator[np.ndarray]:
         """The covariance, some rows at a time."""
-        right = other * (math.sqrt(5) / self.lengths)
+        right = math.sqrt(5) * self.stretch(other)
         right = np.column_stack([-2 * right, np.ones(len(right)), np.square(right).sum(1)]).T
         sloped = self.trend * other.T
         rows = max(1, _CHUNK_ENTRIES // len(other))
         for start in range(0, len(x), rows):
             part = x[start : start + rows]
-            left = part * (math.sqrt(5) / self.lengths)
+            left = math.sqrt(5) * self.stretch(part)
             squares = np.column_stack([left, np.square(left).sum(1), np.ones(len(left))]) @ right
             distance = np.sqrt(np.abs(squares, out=squares))
             block = (1 + distance + squares / 3) * np.exp(np.log(self.rough) - distance)

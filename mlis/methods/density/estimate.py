@@ -4,19 +4,16 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from scipy import interpolate
 
 from mlis.methods.density.lines import NODES, Lines, line_counts
 from mlis.methods.density.outlook import ALPHA, Outlook
+from mlis.methods.density.paths import sample_paths
 
 _POINTS = 800
 _GRID_REACH = 1e-10
 _LINES = 4096
 _GROUPS = 8
 _PATH_LINES = 1024
-_PATHS = 80
-_PATH_STRIDE = 4
-_ANCHORS = 512
 _LEAST_ERROR = 0.003
 """The relative error of the integration that the scatter between groups of lines does not show."""
 
@@ -88,15 +85,9 @@ def estimate_density(outlook: Outlook, rng: np.random.Generator) -> DensityEstim
     error = ALPHA * np.hypot(density(by_group).std(0, ddof=1) * _GROUPS**0.5, _LEAST_ERROR * pdf)
 
     few = lines[:_PATH_LINES]
-    paths = emulator.posterior.departures(outlook.x[outlook.promising(_ANCHORS, 0.5)], _PATHS, rng)
-    x = emulator.place(few.points(_PATH_STRIDE))
-    coarse = (paths(x).T * np.sqrt(np.hypot(1, emulator.misfit(x)))).reshape(_PATHS, len(few), -1)
-    nodes = np.arange(NODES)
-    refine = interpolate.CubicSpline(nodes[::_PATH_STRIDE], np.eye(coarse.shape[2]))(nodes).T
-    # What the process takes for noise is part of the output too.
-    coarse += np.sqrt(emulator.kernel.noise) * rng.standard_normal((_PATHS, len(few), 1))
     path_masses = few.masses()
-    densities = density(np.array([count(means[: len(few)] + path @ refine, path_masses) for path in coarse]))
+    paths = sample_paths(outlook, few, means[: len(few)], rng)
+    densities = density(np.array([count(path, path_masses) for path in paths]))
     low, high = np.quantile(densities, [0.025, 0.975], axis=0, method="weibull")
 
     lower = (pdf - np.hypot((pdf - low).clip(min=0), error)).clip(min=0)

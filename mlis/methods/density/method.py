@@ -10,10 +10,12 @@ from pydantic import PlainValidator
 from mlis.errors import InputError, RunError
 from mlis.methods.density import criteria
 from mlis.methods.density.design import Design, latin_hypercube
-from mlis.methods.density.emulator import Emulator, Fit, train
+from mlis.methods.density.emulator import Emulator
 from mlis.methods.density.estimate import DensityEstimate, estimate_density, spike
 from mlis.methods.density.outlook import Gain, Outlook
 from mlis.methods.density.readings import Readings
+from mlis.methods.density.scales import Warp
+from mlis.methods.density.training import Fit, train
 from mlis.methods.density.verdict import judge, note_lost_runs
 from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
@@ -92,7 +94,7 @@ class SequentialGp(Settings):
             outlook = Outlook(Emulator(design, readings, fit), rng := streams("density"))
             estimate = estimate_density(outlook, rng)
             judge(estimate, outlook, evaluator.fault)
-            if self.logarithm is True and not fit.scale.logarithm:
+            if self.logarithm is True and fit.scale.warp is not Warp.LOGARITHM:
                 estimate.warnings.append(f"No logarithm was taken, since a run gave {design.values.min():.6g}.")
         if evaluator.known is not None and known < len(evaluator.known[0]):
             estimate.warnings.append(

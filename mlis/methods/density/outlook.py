@@ -8,6 +8,7 @@ from scipy import ndimage, special
 from mlis.methods.density.emulator import Emulator
 from mlis.methods.density.spread import sensitivity, wide_sample
 from mlis.numerics.histograms import shared_counts
+from mlis.numerics.normal import LOG_ROOT_TWO_PI
 
 REACH = 1e-7
 """Runs are spent on each tail down to this probability."""
@@ -43,27 +44,40 @@ class Outlook:
         self.mean = emulator.posterior.mean(self.x)
 
         order = np.argsort(self.mean)
-        low, high = self.mean[order[np.searchsorted(self.masses[order].cumsum(), [REACH, 1 - REACH])]]
-        self.low, self.width = low, max(high - low, 1e-6) / BINS
-        self.pdf = self.density(self.mean)
-        """The probability in each bin."""
-        self.weights = self._likelihood_ratio() * np.where(self.lost, 1e-6, 1)
-        self.weights *= _LEAST_MISFIT + emulator.misfit(self.x)
+        self._ranked, self._below = self.mean[order], self.masses[order].cumsum() / self.masses.sum()
+        low, high = self._ranked[np.searchsorted(self._below, [REACH, 1 - REACH])]
+        self._low, self._width = low, max(high - low, 1e-6) / BINS
+        self.misfit = emulator.misfit(self.x)
+        self.weights = self._likelihood_ratio() * (_LEAST_MISFIT + self.misfit) * np.where(self.lost, 1e-6, 1)
 
     def bins(self, levels: np.ndarray) -> np.ndarray:
-        return (levels - self.low) / self.width
+        return (levels - self._low) / self._width
 
-    def density(self, levels: np.ndarray) -> np.ndarray:
+    def density(self, levels: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
         """The smoothed probability about each of the bins' edges, for levels (..., cloud)."""
-        counts = shared_counts(self.bins(levels) + 4, self.masses, BINS + 9)
+        counts = shared_counts(self.bins(levels) + 4, factors * self.masses, BINS + 9)
         return ndimage.gaussian_filter1d(counts[..., 1:-1], 0.7, mode="constant")[..., 3:-3]
 
     def _likelihood_ratio(self) -> np.ndarray:
-        """Each point's probability over that of its output, which may lie anywhere in the process's interval."""
-        shifts = ALPHA * np.sqrt(self.variance) * np.array([[-1], [0], [1]])
-        places = self.bins(self.mean + shifts)
-        ratios = self.masses / np.exp(np.interp(places, np.arange(BINS + 1), np.log(self.pdf + REACH)))
+        """Each point's probability over that of its output, which may lie anywhere in the process's interval.
+
+        Half the weight is spread evenly over the levels, and half over their normal scores, which keeps some
+        for a tail that is squeezed against a bound.
+        """
+        levels = self.mean + ALPHA * np.sqrt(self.variance) * np.array([[-1], [0], [1]])
+        by_level = np.exp(np.interp(self.bins(levels), np.arange(BINS + 1), np.log(self.density(self.mean) + REACH)))
+        scores = special.ndtri(np.interp(levels, self._ranked, self._below, 0, 1).clip(REACH, 1 - REACH))
+        by_score = np.exp(-0.5 * scores**2 - LOG_ROOT_TWO_PI) * (-2 * special.ndtri(REACH) / BINS)
+        ratios = self.masses * (1 / by_level + 1 / by_score) / 2
         return (ratios / (1 + ratios)).mean(0)
+
+    def deviations(self) -> np.ndarray:
+        """The process's typical error among the points at each of the bins' edges."""
+        variance = (self.variance + self.emulator.kernel.noise) * np.hypot(1, self.misfit)
+        counts = self.density(self.mean)
+        seen = np.flatnonzero(counts > 0)
+        typical = self.density(self.mean, np.sqrt(variance))[seen] / counts[seen]
+        return ndimage.gaussian_filter1d(np.interp(np.arange(BINS + 1), seen, typical), 3, mode="nearest")
 
     def promising(self, count: int, power: float = 1.0) -> np.ndarray:
         """Rows of the cloud, drawn without replacement by their share of the weighted variance."""

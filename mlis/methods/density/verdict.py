@@ -10,6 +10,7 @@ _ROUGH = 0.05
 """The deviation of the noise, over the output's interquartile range, at which it shapes the density."""
 _SURPRISING = 6.0
 _RUNS_PER_INPUT = 5
+_UNSEEN = 1e-5
 _RESOLVED = 2.0
 """The density is resolved where its band is within this factor of it."""
 
@@ -41,6 +42,7 @@ def judge(estimate: DensityEstimate, outlook: Outlook, fault: str | None) -> Non
             f"One run lies {surprise:.0f} deviations from what the others predict. The model may jump or bend sharply, "
             "and the band is then too narrow near the outputs at which it does. Compare with a larger budget."
         )
+    _note_unseen_tails(estimate, design)
     resolved = _resolved_share(estimate)
     if resolved < 0.5:
         estimate.warnings.append(
@@ -48,7 +50,7 @@ def judge(estimate: DensityEstimate, outlook: Outlook, fault: str | None) -> Non
             "Raise the budget."
         )
     estimate.diagnostics |= {
-        "logarithm": emulator.scale.logarithm,
+        "scale": emulator.scale.warp.name.lower(),
         "observed_range": [float(design.values.min()), float(design.values.max())],
         "resolved_share": resolved,
         "noise": noise,
@@ -69,6 +71,17 @@ def note_lost_runs(estimate: DensityEstimate, design: Design, share: float, faul
         "exceedance may be off by that much." + (f" The first crash: {fault}" if fault else "")
     )
     estimate.diagnostics["lost_share"] = share
+
+
+def _note_unseen_tails(estimate: DensityEstimate, design: Design) -> None:
+    least, largest = design.values.min(), design.values.max()
+    above = np.interp([least, largest], estimate.grid, estimate.exceedance)
+    for side, end, share in (("below", least, 1 - above[0]), ("above", largest, above[1])):
+        if share > _UNSEEN and end not in design.repeats():
+            estimate.warnings.append(
+                f"No run gave an output {side} {end:.6g}. That tail, with a probability of about {share:.1g}, is "
+                "extrapolated, and it may reach further than the band shows."
+            )
 
 
 def _resolved_share(estimate: DensityEstimate) -> float:
