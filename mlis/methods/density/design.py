@@ -11,6 +11,7 @@ from mlis.methods.density.spread import wide_deviation
 
 _FEWEST_VALUES = 3
 _TIED = 3
+_TIED_SHARE = 0.03
 _WIDEST = 5.5
 
 
@@ -63,7 +64,8 @@ class Design:
     def repeats(self) -> dict[float, int]:
         """The values that several runs gave exactly, and how many. The output's law has an atom there."""
         values, counts = np.unique(self.values, return_counts=True)
-        return {float(value): int(count) for value, count in zip(values, counts, strict=True) if count >= _TIED}
+        tied = counts >= max(_TIED, _TIED_SHARE * len(self.values))  # rounded outputs tie now and then
+        return dict(zip(values[tied].tolist(), counts[tied].tolist(), strict=True))
 
     def lost(self, points: np.ndarray) -> np.ndarray:
         """Whether the run nearest to each point gave no finite output."""
