@@ -74,4 +74,5 @@ def _watch_task() -> Stop:
     """On a worker. Dask lets a task run on when it is cancelled or its client is killed, but it does mark it."""
     worker = import_extra("distributed", "dask").get_worker()
     state = worker.state.tasks.get(worker.get_current_task())
-    return lambda: state is None or state.state not in ("executing", "long-running", "resumed")
+    wanted = ("executing", "long-running", "resumed")
+    return lambda: state is None or state.state not in wanted or worker.status.name in ("closing", "closed")

@@ -70,8 +70,10 @@ class Remote:
             answer = future.result()
         except self.lost:
             raise LostError("its worker died") from None
+        except futures.CancelledError:
+            raise RunError("The scheduler has gone, or has cancelled the runs.") from None
         except Exception as error:
-            advice = "Check that it is up, and that its workers have mlis and whatever the model imports."
+            advice = "Check that its workers are up, and have mlis and whatever the model imports."
             raise RunError(f"The scheduler could not run the model ({describe(error)}). {advice}") from error
         if isinstance(answer, Exception):
             raise answer

@@ -181,3 +181,12 @@ def test_trouble_of_the_machine_is_never_a_crash(tmp_path, run_all, monkeypatch)
     for script in ("exit 1", "printf 1.2"):  # the second may have been cut short
         with pytest.raises(mlis.RunError, match="No space left"):
             run_all(shell(tmp_path, script), [1])
+
+
+def test_the_manual_s_example_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "outside-models.md").read_text(encoding="utf-8")
+    for name, text in zip(["p.yaml", "deck.inp", "solver.py"], re.findall(r"(?s)```\w+\n(.*?)```", page), strict=False):
+        (tmp_path / name).write_text(text)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent))
+    found = mlis.load(tmp_path / "p.yaml").evaluate({"R": [300], "F": [np.pi * 1e4]})
+    assert found["stress"].tolist() == pytest.approx([100])
