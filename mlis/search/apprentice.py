@@ -40,7 +40,7 @@ def can_learn(problem: Problem, budget: int, known: int = 0) -> bool:
     dimension = problem.inputs.dimension
     runs, few = learning_runs(dimension, budget), dimension <= SPLINE_DIMENSION
     suits = few or (problem.model.horizon is None and dimension <= _RIDGE_DIMENSION)
-    return suits and runs >= _FEWEST_RUNS and runs + known >= (3 * (dimension + 2) if few else 4 * (dimension + 4))
+    return suits and runs >= _FEWEST_RUNS and runs + known >= (2 * (dimension + 2) if few else 4 * (dimension + 4))
 
 
 class Apprentice:

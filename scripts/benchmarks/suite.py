@@ -19,5 +19,5 @@ SUITE = [
     )
     for row in _ROWS
 ]
-OPENTURNS_BEST: dict[str, tuple[str, float]] = {row["name"]: tuple(row["openturns"]) for row in _ROWS}
-"""OpenTURNS 1.28's best method on each problem at 2,000 runs, picked in hindsight, and its relative RMSE."""
+OPENTURNS_BEST: dict[str, str] = {row["name"]: row["openturns"] for row in _ROWS}
+"""OpenTURNS 1.28's best method on each problem at 2,000 runs, picked in hindsight."""
