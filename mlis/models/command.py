@@ -1,5 +1,6 @@
 """A model that is somebody else's program: finding its files, and checking its tokens, before any run."""
 
+import logging
 import os
 import shutil
 from collections.abc import Mapping
@@ -14,7 +15,9 @@ from mlis.outside.command import STDOUT, Command
 from mlis.outside.template import FileTemplate, Template
 from mlis.settings import Flag
 
+_log = logging.getLogger(__name__)
 _SCRIPTS = {".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".rb", ".js", ".lua", ".tcl", ".jar", ".ps1", ".bat"}
+_TEMPLATE_SUFFIXES = {".tmpl", ".template", ".tpl", ".j2", ".in"}
 
 
 class CommandSettings(OutsideSettings):
@@ -48,6 +51,8 @@ class CommandModel(OutsideModel):
             with at("command", position):
                 arguments.append(self._argument(word) if position else self._program(word))
 
+        self._warn_of_stale_decks(words)
+
         used = {name for part in (*templates.values(), *arguments) if isinstance(part, Template) for name in part.names}
         check_inputs_arrive(used, context, "Write {{NAME}} in a template or in an argument.")
         constants = {name: value for name, value in context.constants.items() if name in used}
@@ -72,11 +77,27 @@ class CommandModel(OutsideModel):
             if not (path := self._home / source).exists():
                 raise InputError(f"there is no file {path}.")
             if name is None:
-                name = path.name if path.name in words or not _stays_inside(str(source)) else str(source)
+                name = _name_in_run(str(source), words)
+            if self._home.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"'{source}' holds the problem itself, and perhaps its runs. List the files needed.")
             if not _stays_inside(name := os.path.normpath(name)) or name in placed:
                 raise InputError(f"'{name}' must be a name of its own inside a run's folder.")
             placed[name] = path
         return placed
+
+    def _warn_of_stale_decks(self, words: list[str]) -> None:
+        """A deck left by a run made by hand would give every run the same answer."""
+        for template in self._sources.keys() - set(words):
+            for file in self._files.keys() & set(words):
+                if Path(file).stem == Path(template).stem and Path(file).suffix.lower() not in _SCRIPTS:
+                    _log.warning(
+                        "The command names %s, which is copied as it is. If it is to be filled from %s, "
+                        "say template: {%s: %s}.",
+                        file,
+                        template,
+                        file,
+                        template,
+                    )
 
     def _template(self, path: Path) -> FileTemplate:
         try:
@@ -137,6 +158,14 @@ def _words(command: object) -> list[str]:
             advice = "Put it in a script. Without `output`, the outputs are read from what the program prints."
             raise InputError(f"'{word}' needs a shell, and none is used. {advice}", (position,))
     return [str(word) for word in command]
+
+
+def _name_in_run(source: str, words: list[str]) -> str:
+    """As the command calls it, so `deck.inp.tmpl` may be `deck.inp`; and else as it was given."""
+    path = Path(source)
+    names = [source, path.name, *([path.stem] if path.suffix in _TEMPLATE_SUFFIXES else [])]
+    names = [name for name in names if _stays_inside(name)]
+    return next((name for name in names if name in words), names[0] if names else source)
 
 
 def _stays_inside(name: str) -> bool:

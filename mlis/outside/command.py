@@ -19,6 +19,8 @@ from mlis.outside.template import FileTemplate, Template
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
 """Signals that say nothing about the inputs: a queue system sends them to every process of a job."""
+_KILLED_BELOW = (137, 143, 130, 129)
+"""How a script reports that those signals ended its solver."""
 _TAIL_BYTES = 4096
 _SHOWN_CHARACTERS = 300
 
@@ -90,7 +92,7 @@ class Command:
                 status = child.wait()
         program = Path(arguments[0]).name
         if status > 0:
-            raise CrashError(f"{program} exited with status {status}")
+            raise (LostError if status in _KILLED_BELOW else CrashError)(f"{program} exited with status {status}")
         if status < 0:
             name = next((known.name for known in signal.Signals if known == -status), f"signal {-status}")
             if name == "SIGXFSZ":

@@ -43,7 +43,7 @@ class Processes:
             worker.end()
             raise
         self._idle.append(worker)
-        if isinstance(reply, Exception):
+        if isinstance(reply, BaseException):
             raise reply
         return reply
 

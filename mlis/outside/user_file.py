@@ -87,5 +87,7 @@ class _Imports(contextlib.ContextDecorator):
 
     def _is_neighbour(self, module: ModuleType | None) -> bool:
         spec = getattr(module, "__spec__", None)
-        places = [] if spec is None else list(spec.submodule_search_locations or [spec.origin or ""])
+        if spec is None or not (spec.origin or ".py").endswith(".py"):  # compiled code cannot be loaded twice
+            return False
+        places = spec.submodule_search_locations or [spec.origin or ""]
         return any(Path(place).parent == self._folder for place in places)

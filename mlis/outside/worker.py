@@ -73,7 +73,7 @@ def _answer(reader: BinaryIO, writer: BinaryIO) -> None:
                 function = pickle.loads(message[0])(message[1])
             else:
                 reply = function(*message)
-        except (InputError, RunError, CrashError, LostError) as error:
+        except (InputError, RunError, CrashError, LostError, KeyboardInterrupt) as error:
             reply = error
         except Exception as error:
             fault = describe(error)

@@ -80,6 +80,7 @@ def test_the_fingerprint_follows_the_model_and_not_its_place_or_patience(study, 
         ({"template": {"../deck.inp": "deck.inp"}}, "inside a run's folder"),
         ({"output": "../result.json"}, "inside that folder"),
         ({"output": "deck.inp"}, "also the template"),
+        ({"files": "."}, "holds the problem itself"),
         ({"timeout": 0}, "greater than 0"),
     ],
 )
@@ -99,6 +100,17 @@ def test_a_program_beside_the_problem_runs_and_may_itself_be_the_template(tmp_pa
         (tmp_path / name).chmod(0o755)
     for settings in ({"command": ["plain", "{{x}}"]}, {"command": ["./filled"], "template": "filled"}):
         assert shell(tmp_path, "", **settings).evaluate({"x": [2]})["y"].tolist() == [2]
+
+
+def test_a_deck_left_by_hand_does_not_silently_stand_in_for_the_template(tmp_path, caplog):
+    for name, text in {"deck.inp": "99", "deck.inp.tmpl": "{{x}}", "deck.txt": "{{x}}"}.items():
+        (tmp_path / name).write_text(text)
+    for template in ("deck.inp.tmpl", {"deck.inp": "deck.txt"}):
+        problem = shell(tmp_path, "", command=["cat", "deck.inp"], template=template)
+        assert problem.evaluate({"x": [2]})["y"].tolist() == [2]
+    assert not caplog.text
+    shell(tmp_path, "", command=["cat", "deck.inp"], template="deck.txt")
+    assert "template: {deck.inp: deck.txt}" in caplog.text
 
 
 def test_a_data_file_among_the_arguments_is_copied_so_that_runs_cannot_share_it(tmp_path):
@@ -148,8 +160,9 @@ def test_retries_start_afresh(tmp_path, retries, expected):
     assert_array_equal(shell(tmp_path, script, retries=retries).evaluate({"x": [0]})["y"], [expected])
 
 
-def test_a_solver_that_is_killed_once_from_outside_has_not_crashed(tmp_path):
-    script = f'mkdir {tmp_path}/once && kill -s TERM $$; echo "$1"'
+@pytest.mark.parametrize("death", ["kill -s TERM $$", "exit 143"])
+def test_a_solver_that_is_killed_once_from_outside_has_not_crashed(tmp_path, death):
+    script = f'mkdir {tmp_path}/once && {death}; echo "$1"'
     assert shell(tmp_path, script).evaluate({"x": [4]})["y"].tolist() == [4]
 
 

@@ -170,6 +170,14 @@ def test_nothing_outlives_a_study_that_is_killed(tmp_path, kind, until, dies):
     assert dies((tmp_path / "pid").read_text())
 
 
+def test_an_interrupt_that_the_function_raises_is_not_a_crash(run_all):
+    def impatient(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_all(problem(impatient), [1], workers=1)
+
+
 def test_a_misfit_function_is_bad_input_in_a_worker_too(run_all):
     with pytest.raises(mlis.InputError, match="Did you mean 'Y'"):
         run_all(problem(lambda x: {"Y": x}), [1], workers=1)
