@@ -75,9 +75,9 @@ def _tail(data: dict[str, Any]) -> Table:
     rows: list[tuple[str, ...]] = []
     for side, share, value in levels:
         middle, low, high = (np.interp(value, grid, curve) for curve in (pdf, lower, upper))
-        band = f"{number(low / middle, 2)} to {number(high / middle, 2)}" if middle > 0 else "unknown"
+        band = f"−{percent(1 - low / middle)} to +{percent(high / middle - 1)}" if middle > 0 else "unknown"
         rows.append((f"{side} {number(value)}", f"1 in {1 / share:,.0f}", band))
-    note = "The last column is the density's band at that value, over the density. Trust a row as far as it is near 1."
+    note = "The band is the density's own, at that value. Where it is wide, the row is no more than a guess."
     return Table("exceedance", (data["output"], "Probability", "Band"), rows, note)
 
 

@@ -109,7 +109,7 @@ def _of_level(data: dict[str, Any], details: Details) -> Verdict:
     passed = "passed" if details.limit is None else "exceeded" if details.limit.sign > 0 else "undercut"
     facts = [(f"{data['level']:.0%} interval", f"{low} to {high}")] if data["interval"] else []
     return Verdict(
-        subject=f"Level that is {passed} with probability {chance(data['probability'])} by",
+        subject=f"Level that is {passed} with probability {number(data['probability'], 6)} by",
         question=data["output"],
         answer=answer,
         aside=aside,
@@ -125,7 +125,7 @@ def _of_density(data: dict[str, Any]) -> Verdict:
     answer, aside = "The density is drawn below", ""
     if 0.5 in levels:
         rare = min(share for share in levels if share >= 1e-3)
-        digits = digits_apart(levels[0.5], levels[rare])
+        digits = digits_apart(levels[0.5], levels[rare], least=4)
         answer = f"The median is {number(levels[0.5], digits)}"
         aside = f"1 in {1 / rare:,.0f} is above {number(levels[rare], digits)}" if rare < 0.5 else ""
     tone, lead = "good", _no_objection(data)

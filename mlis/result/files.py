@@ -8,6 +8,8 @@ import math
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from mlis.errors import InputError, describe
 from mlis.report import details as stored
 from mlis.report.details import Details
@@ -80,11 +82,11 @@ def checked(data: dict[str, Any], fields: list[dataclasses.Field[Any]], path: Pa
     table, axis = (values, "grid") if "grid" in values else (values.get("curve"), "threshold")
     if table and (axis not in table or any(len(table.get(key, ())) != len(table[axis]) for key in _ALONG[axis])):
         raise damaged("grid" if axis == "grid" else "curve", "its lists differ in length")
-    if any(
-        type(mode.get("share")) not in (int, float) or not isinstance(mode.get("point"), dict)
-        for mode in values.get("modes") or []
-    ):
-        raise damaged("modes", "one lacks its share or its point")
+    if not _is_point(values.get("design_point") or {}):
+        raise damaged("design_point", "a value is no number")
+    for mode in values.get("modes") or []:
+        if type(mode.get("share")) not in (int, float) or not _is_point(mode.get("point")):
+            raise damaged("modes", "one lacks its share or its point")
     return values
 
 
@@ -104,6 +106,13 @@ def details_beside(path: Path, data: dict[str, Any]) -> Details | None:
     except Exception as error:  # a damaged archive raises errors of a dozen types
         _log.warning("Some plots are left out: a file beside %s cannot be read. %s", path, describe(error))
     return details
+
+
+def _is_point(point: Any) -> bool:
+    try:
+        return all(np.array(value, dtype=float).size for value in point.values())
+    except (AttributeError, TypeError, ValueError):
+        return False
 
 
 def _beside(result: Path, name: str) -> Path:

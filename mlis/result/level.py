@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mlis.report.numbers import digits_apart
 from mlis.result.answer import Answer, Rows, design_rows, interval_rows
 
 
@@ -26,9 +27,11 @@ class LevelResult(Answer):
     importance: dict[str, float] | None = None
 
     def _findings(self) -> Rows:
+        low, high = self.interval or (None, None)
+        digits = digits_apart(low, high, least=6)
         return [
-            ("threshold", "not found" if self.threshold is None else f"{self.threshold:.6g}"),
-            *interval_rows(self.level, self.interval, digits=6),
+            ("threshold", "not found" if self.threshold is None else f"{self.threshold:.{digits}g}"),
+            *interval_rows(self.level, self.interval, digits),
             ("output", self.output),
             ("probability", f"{self.probability:.6g}"),
             *design_rows(self.design_point, self.importance),

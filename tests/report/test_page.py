@@ -106,8 +106,8 @@ def test_a_density_gives_its_tail(page_of):
     pdf = list(np.exp(-grid))
     curves = {"pdf": pdf, "exceedance": pdf, "lower": [0.0] * 50, "upper": [2 * value for value in pdf]}
     page = page_of(DensityResult(output="y", grid=list(grid), **curves, **COMMON))
-    assert words(page).startswith("Distribution of y The median is 0.693 1 in 1,000 is above 6.91")
-    assert f"above {np.log(1e4):.4g} 1 in 10,000 0 to 2" in words(page)
+    assert words(page).startswith("Distribution of y The median is 0.6931 1 in 1,000 is above 6.908")
+    assert f"above {np.log(1e4):.4g} 1 in 10,000 −100% to +100%" in words(page)
     assert headings(page)[:2] == ["Density", "Exceedance curve"]
 
 

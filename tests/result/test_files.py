@@ -14,8 +14,8 @@ from mlis.result import DensityResult, LevelResult, Result, load_answer
 from mlis.runs.folder import save_result, write_report
 
 STORED = Path(__file__).with_name("format_1")
-"""Files that real runs wrote. They must open in every release, and are never made again."""
-KINDS = {"subset": Result, "form": Result, "not_reached": Result}
+"""Results of real runs, the density's thinned. They must open in every release, and are never made again."""
+KINDS = {"subset": Result, "form": Result, "not_reached": Result, "level": LevelResult, "density": DensityResult}
 
 
 def stored(name="form", **changes):
@@ -33,6 +33,11 @@ def test_a_stored_result_opens_whole_and_gets_a_page(name, tmp_path, caplog):
     assert result.to_json() + "\n" == (STORED / f"{name}.json").read_text()
     assert f"seed            {result.seed}" in str(result)
     assert "To repeat this run" in write_report(tmp_path).read_text(encoding="utf-8") and not caplog.text
+
+
+def test_a_stored_folder_gives_every_plot_again():
+    titles = [axes.get_title("left") for axes in Result.load(STORED / "folder").plot().axes]
+    assert {"Convergence", "Failure samples", "Worst trajectories"} <= set(titles)
 
 
 def test_numbers_that_json_lacks_survive_a_round_trip(tmp_path):
@@ -63,6 +68,7 @@ def test_details_are_no_part_of_the_json_the_repr_or_equality():
         (lambda data: data | {"interval": [1]}, "interval: .*damaged"),
         (lambda data: data | {"model_runs": {}}, "model_runs: .*damaged"),
         (lambda data: data | {"curve": {"threshold": [1]}}, "curve: .*damaged"),
+        (lambda data: data | {"design_point": {"R": "x"}}, "design_point: .*damaged"),
         (lambda data: data | {"modes": [{}]}, "modes: .*damaged"),
     ],
 )

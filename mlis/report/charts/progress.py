@@ -43,6 +43,8 @@ def convergence(data: dict[str, Any], details: Details) -> Iterator[Chart]:
         "The estimate as the runs came in. It should settle while its interval narrows. "
         "A late jump means that a few samples carry much of the answer."
     )
+    if "threshold" in data:
+        caption = f"The probability of passing the level at which the last runs were aimed. {caption}"
     yield Chart("convergence", "Convergence", caption, draw)
 
 
