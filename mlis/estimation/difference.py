@@ -171,7 +171,7 @@ def _plan(
     )
     picked = order[np.searchsorted(chances[order].cumsum(), np.arange(count) + rng.random()).clip(max=size - 1)]
     points = np.concatenate(replicates)
-    return surveyed(surrogate, points, values, weights / size, picked, _REPLICATES) | {
+    return surveyed(surrogate, points, values, weights / size, picked, means) | {
         "points": points[picked],
         "replicates": picked // (size // _REPLICATES),
         "stakes": weights[picked] / chances[picked] / size,

@@ -1,5 +1,6 @@
 """What a method hands back. The driver adds counts, seed, time and status."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,6 +9,9 @@ import numpy as np
 
 from mlis.estimation.curves import Curve, widened
 from mlis.numerics.intervals import Reading
+
+NEGLIGIBLE = 0.1
+"""What moves the answer by less than this share of its standard error leaves it `ok`."""
 
 
 class Mode(NamedTuple):
@@ -52,6 +56,14 @@ class Estimate:
     approximate: bool = False
     """The reading comes from a formula and not from samples, so its interval means nothing."""
     more: Continuation | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Crashed runs leave the answer between two bounds."""
+        if self.floor is None:
+            return False
+        lost = -math.expm1(self.floor.log_probability - self.reading.log_probability)
+        return lost > NEGLIGIBLE * (self.reading.relative_error or 0)
 
     def failure_modes(self) -> list[Mode]:
         """An event that is certain has no boundary to find them on."""

@@ -14,6 +14,7 @@ _MOST_CELLS = 16
 _PASSES = 4
 _NEAR, _FAR = 2.0, 5.5
 """Gaps between two groups, in standard deviations: below one they are the same, and past the other few points tell."""
+_BETWEEN = 2.3
 _BANDWIDTH = 0.4
 _VALLEY = 0.5
 """The most density in a valley, as a share of that of its lower side."""
@@ -42,7 +43,10 @@ class _Group:
     rows: np.ndarray
     share: float
     mean: np.ndarray
-    evidence: float
+    spread: float
+    """The variance of an entry, on average. It is at least the inputs' own."""
+    noise: float
+    """The squared error of the mean. With many inputs, any two sets of a few points lie far apart."""
 
 
 def find_lobes(points: np.ndarray, weights: np.ndarray, worth: float = 1.0) -> Lobes:
@@ -51,12 +55,14 @@ def find_lobes(points: np.ndarray, weights: np.ndarray, worth: float = 1.0) -> L
     `weights` are positive and sum to 1. Each point counts as `worth` independent ones.
     """
     centres = _cells(points)
-    cells = _nearest(points, centres)
+    cells, lengths = _nearest(points, centres), np.einsum("ij,ij->i", points, points)
 
     def group(own: tuple[int, ...], rows: np.ndarray) -> _Group:
         share = weights[rows].sum()
         within = weights[rows] / share
-        return _Group(own, rows, share, within @ points[rows], max(worth * effective_size(within), 1))
+        mean = within @ points[rows]
+        spread = max((within @ lengths[rows] - mean @ mean) / len(mean), 1)
+        return _Group(own, rows, share, mean, spread, spread * len(mean) / max(worth * effective_size(within), 1))
 
     groups = [group((cell,), np.flatnonzero(cells == cell)) for cell in range(len(centres))]
     parted: set[tuple[tuple[int, ...], ...]] = set()
@@ -66,7 +72,7 @@ def find_lobes(points: np.ndarray, weights: np.ndarray, worth: float = 1.0) -> L
         distances = (squares + squares[:, None] - 2 * products).tolist()
         for i, j in sorted(combinations(range(len(groups)), 2), key=lambda pair: distances[pair[0]][pair[1]]):
             first, second = groups[i], groups[j]
-            if (first.cells, second.cells) in parted or _are_parted(first, second, points, weights, worth):
+            if (first.cells, second.cells) in parted or _are_parted(first, second, groups, points, weights, worth):
                 parted.add((first.cells, second.cells))
                 continue
             groups[i] = group(first.cells + second.cells, np.concatenate([first.rows, second.rows]))
@@ -95,14 +101,19 @@ def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return (points @ centres.T - np.square(centres).sum(1) / 2).argmax(1)
 
 
-def _are_parted(first: _Group, second: _Group, points: np.ndarray, weights: np.ndarray, worth: float) -> bool:
+def _are_parted(
+    first: _Group, second: _Group, groups: list[_Group], points: np.ndarray, weights: np.ndarray, worth: float
+) -> bool:
     offset = second.mean - first.mean
     distance = float(np.linalg.norm(offset))
-    # With many inputs, any two sets of a few points lie far apart.
-    gap = distance - np.sqrt(len(offset) * (1 / first.evidence + 1 / second.evidence))
+    gap = distance - np.sqrt(first.noise + second.noise)
     if gap < _NEAR or min(first.share, second.share) < SMALLEST_SHARE:
         return False
-    rows = np.concatenate([first.rows, second.rows])
+    # What lies between two cells may belong to a third.
+    middle, spread = (first.mean + second.mean) / 2, max(first.spread, second.spread)
+    reach = _BETWEEN * np.sqrt(spread) + np.sqrt(first.noise + second.noise) / 2
+    between = (each for each in groups if np.linalg.norm(each.mean - middle) < reach + np.sqrt(each.noise))
+    rows = np.concatenate(list({each.cells: each.rows for each in (first, second, *between)}.values()))
     places = (points[rows] @ offset - first.mean @ offset) / distance
     terms = weights[rows] * np.exp(-0.5 * np.square((places - np.linspace(0, distance, 9)[:, None]) / _BANDWIDTH))
     density = terms.sum(1) + 1e-300
@@ -112,4 +123,7 @@ def _are_parted(first: _Group, second: _Group, points: np.ndarray, weights: np.n
     depth, side = density[valley] / heights[valley], terms[np.abs(density - heights[valley]).argmin()]
     if depth > _VALLEY:
         return False
-    return bool(gap > _FAR or np.sqrt(worth * effective_size(side / side.max())) * (1 - depth**0.5) > _SIGNIFICANCE)
+    return bool(
+        gap > _FAR * spread**0.5
+        or np.sqrt(worth * effective_size(side / side.max())) * (1 - depth**0.5) > _SIGNIFICANCE
+    )

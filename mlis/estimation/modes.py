@@ -17,6 +17,7 @@ _MOST_UNEXPLAINED = 0.05
 _SLACK = 0.1
 """How much further out than a failure a design point may come out."""
 _FEWEST_FAILURES = 5
+_FEW_INPUTS = 10
 
 
 def modes_of_runs(
@@ -81,7 +82,7 @@ class Lobe:
         # From just short of the failures, so that a thin band gives its near side.
         for start in (0.95 * self._mean, 0.99 * self._nearest):
             if (place := nearest_on_boundary(height, start)) and self._is_plausible(*place):
-                return place
+                return self._placed(*place)
         return None
 
     def by_fit(self, points: np.ndarray, scores: np.ndarray) -> Place | None:
@@ -99,19 +100,18 @@ class Lobe:
             if fit.unexplained < 1e-9:
                 break
         if fit.unexplained > _MOST_UNEXPLAINED and (
-            len(point) < 10 or fit.noise > self._noise / (self._mean @ self._mean + 1e-300)
+            len(point) < _FEW_INPUTS or fit.noise > self._noise / (self._mean @ self._mean + 1e-300)
         ):
             return None
         if np.linalg.norm(points - point, axis=1).min() > 1 + 1.5 * np.sqrt(len(point)):
             return None
         cleaned = _without_noise(direction, fit.noise)
-        return None if cleaned is None else (cleaned * (point @ direction), cleaned)
+        return None if cleaned is None else self._placed(cleaned * (point @ direction), cleaned)
 
     def by_failures(self) -> Place | None:
         """Where the failures begin, in the direction of their mean. It needs no score, only who failed."""
         if self._surrounds_origin():
-            few = len(self._mean) <= 3 and self._nearest @ self._nearest > 1
-            return (self._nearest, self._nearest / np.linalg.norm(self._nearest)) if few else None
+            return self._placed(self._nearest, self._nearest) if len(self._mean) <= _FEW_INPUTS else None
         if (direction := _without_noise(self._mean, self._noise)) is None:
             return None
         heights = self._points @ self._mean / np.linalg.norm(self._mean)
@@ -122,8 +122,15 @@ class Lobe:
             beta = length - 1 / max(length, 1)
         return beta * direction, direction
 
+    def _placed(self, point: np.ndarray, direction: np.ndarray) -> Place:
+        """No one direction stands for a lobe round the origin. Inputs then count by their excess squares."""
+        if not self._surrounds_origin():
+            return point, direction
+        excess = (self._weights @ np.square(self._points) - 1).clip(min=0)
+        return point, np.copysign(np.sqrt(excess / excess.sum()), direction)
+
     def _surrounds_origin(self) -> bool:
-        return bool(self._mean @ self._mean < (self._nearest @ self._nearest - 2 * len(self._mean)) / 2)
+        return bool(self._mean @ self._mean < 0.6 * (self._nearest @ self._nearest - len(self._mean)))
 
     def _is_plausible(self, point: np.ndarray, direction: np.ndarray) -> bool:
         """No failure is nearer to the origin than the design point, unless the origin itself fails."""

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from mlis.estimation.curves import Readings, event_curve, exceeding_scores, unbroken
 from mlis.estimation.estimate import Estimate, Mode
@@ -22,8 +21,11 @@ from mlis.surrogates.surrogate import Surrogate, predictions
 Plan = dict[str, np.ndarray]
 
 _LEVELS = 80
-_NEIGHBOURS = 3
-_FEWEST_BEYOND = 3
+_DEEPEST = 8
+_CLOSE = np.array([0.02, 0.05, 0.1, 0.2])
+"""How far the levels reach, and how near they come to the event's own, in the logarithm of the probability."""
+_NEIGHBOURS = 6
+_FEWEST_BEYOND = 2
 """Of the picked runs, on each side of a level."""
 _FEWEST_EFFECTIVE = 100
 _LARGEST_ERROR = 0.5
@@ -32,25 +34,35 @@ _LARGEST_CORRECTION = 0.2
 
 
 def surveyed(
-    surrogate: Surrogate, points: np.ndarray, values: np.ndarray, masses: np.ndarray, picked: np.ndarray, parts: int
+    surrogate: Surrogate,
+    points: np.ndarray,
+    values: np.ndarray,
+    masses: np.ndarray,
+    picked: np.ndarray,
+    means: np.ndarray,
 ) -> Plan:
-    """What a plan keeps of its pool, which came in `parts` independent parts. `masses` sum to probabilities."""
-    return _levels(values, masses, picked, parts) | _lobes(surrogate, points, values, masses, picked)
+    """What a plan keeps of its pool. `masses` sum to probabilities, and `means` are the replicates' own of failure."""
+    return _levels(values, masses, picked, means) | _lobes(surrogate, points, values, masses, picked)
 
 
-def _levels(values: np.ndarray, masses: np.ndarray, picked: np.ndarray, parts: int) -> Plan:
-    """The pool's mass above some of the surrogate's values, which are spread over those of the picked runs."""
-    ranked = np.sort(values[picked])
-    ranks = np.unique((len(ranked) * special.expit(np.linspace(-1, 1, _LEVELS) * math.log(len(ranked)))).astype(int))
-    ranks = ranks[(ranks >= _FEWEST_BEYOND) & (ranks <= len(ranked) - _FEWEST_BEYOND)]
-    levels = np.unique(ranked[ranks - 1] / 2 + ranked[ranks] / 2)
+def _levels(values: np.ndarray, masses: np.ndarray, picked: np.ndarray, means: np.ndarray) -> Plan:
+    """The pool's mass above some of the surrogate's values, within the range of those of the picked runs."""
+    parts, ranked = len(means), np.sort(values[picked])
+    some = np.argsort(-values[: len(values) // 4])
+    logs, own = np.log(masses[some].cumsum() + 1e-300), math.log(masses[some] @ (values[some] >= 0) + 1e-300)
+    wanted = np.concatenate([np.linspace(own - _DEEPEST, logs[-1], _LEVELS), own + _CLOSE, own - _CLOSE])
+    levels = np.unique(values[some[np.searchsorted(logs, wanted).clip(max=len(some) - 1)]])
+    beyond = np.searchsorted(ranked, levels)
+    levels = levels[(beyond >= _FEWEST_BEYOND) & (beyond <= len(ranked) - _FEWEST_BEYOND)]
     cells = np.searchsorted(levels, values, side="right").reshape(parts, -1)
 
     def above(terms: np.ndarray) -> np.ndarray:
         sums = [np.bincount(*pair, len(levels) + 1) for pair in zip(cells, terms.reshape(parts, -1), strict=True)]
         return np.cumsum(np.array(sums)[:, :0:-1], axis=1)[:, ::-1]
 
-    each = above(masses)
+    each, failing = above(masses), (masses * (values >= 0)).reshape(parts, -1).sum(1)
+    # What the control variates took off at the event's own level is mostly the error of the levels near it, too.
+    each += (means / parts - failing)[:, None] * (each.sum(0) / (failing.sum() + 1e-300)).clip(max=1)
     return {
         "values": values[picked],
         "levels": levels,
@@ -116,16 +128,12 @@ class Survey:
         """
         plan, scores = self.plan, exceeding_scores(self.runs)
         stakes, values, known = plan["stakes"], plan["values"], np.isfinite(scores)
-        if not known.any():
+        if known.sum() < 3 or len(plan["levels"]) < 2:
             return {}
         levels = np.interp(plan["levels"], np.sort(values[known]), np.sort(scores[known]))
         corrections = stakes * ((scores >= levels[:, None]).astype(float) - (values >= plan["levels"][:, None]))
         probabilities = plan["level_masses"] + corrections.sum(1)
-        # As for the answer itself, the variance allows for one more miss: among the runs next to the level.
-        order = np.argsort(values)
-        around = np.searchsorted(values[order], plan["levels"])[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
-        one_miss = np.square(stakes[order[around.clip(0, len(order) - 1)]]).mean(1)
-        variances = plan["level_variances"] + np.square(corrections) @ (1 - plan["chances"]) + one_miss
+        variances = plan["level_variances"] + np.square(corrections) @ (1 - plan["chances"]) + self._unseen() ** 2
         unknown, unknown_variance = stakes @ self.runs.unknown, np.square(stakes) @ self.runs.unknown
 
         def reading(probability: float, variance: float) -> Reading | None:
@@ -143,3 +151,21 @@ class Survey:
                 both = replace(both, lower=min(floor.lower, both.lower) if floor else 0.0)
             found[level] = found.get(level) or both
         return found
+
+    def _unseen(self) -> np.ndarray:
+        """At each level, the error that the runs may not have shown: one more miss among those next to it.
+
+        It is less where they show the surrogate to be too exact to misjudge that much.
+        """
+        plan, scores = self.plan, exceeding_scores(self.runs)
+        rows = np.flatnonzero(np.isfinite(scores))
+        rows = rows[np.argsort(scores[rows])]
+        scores, values, misses = scores[rows], plan["values"][rows], np.zeros(len(rows))
+        shares = (scores[1:-1] - scores[:-2]) / (scores[2:] - scores[:-2] + 1e-300)
+        misses[1:-1] = values[1:-1] - values[:-2] - shares * (values[2:] - values[:-2])
+        order = np.argsort(values)
+        around = np.searchsorted(values[order], plan["levels"])[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
+        around = order[around.clip(0, len(order) - 1)]
+        one_miss = np.sqrt(np.square(plan["stakes"][rows[around]]).mean(1))
+        within = np.abs(misses[around]).max(1) * np.abs(np.gradient(plan["level_masses"], plan["levels"]))
+        return np.maximum(np.minimum(one_miss, within), np.quantile(plan["stakes"], 0.05))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlis.estimation.curves import event_curve, has_curve, unbroken
+from mlis.estimation.curves import Readings, event_curve, has_curve, unbroken
 from mlis.estimation.estimate import Estimate
 from mlis.estimation.failures import failure_samples, sample_size
 from mlis.estimation.modes import modes_of_runs
@@ -11,6 +11,7 @@ from mlis.numerics.reservoir import Reservoir
 from mlis.numerics.tally import Tally
 from mlis.problem.problem import Problem
 
+_MOST_GROWTH, _FINE = 1.5, 0.1
 _PLENTY = 5
 """With this many effective failures for each one that is held, more of them would change nothing."""
 
@@ -59,13 +60,24 @@ class Witnesses:
         failures, log_weights = self._failures, self._failures.log_weights
         if self._exceedance is not None:
             readings = self._exceedance.readings()
-            supported = readings if self._plain else unbroken(readings)
+            supported = readings if self._plain else unbroken(_still_covered(readings))
             estimate.curve = event_curve(self._problem, supported, estimate.reading, estimate.floor)
         estimate.failures = failure_samples(self._problem.inputs, failures.points, log_weights, estimate.reading)
         parts = (failures.points, self._near), (failures.values, self._near_scores)
         padded = np.append(log_weights, np.full(len(self._near), -np.inf))
         estimate.find_modes = lambda: modes_of_runs(np.concatenate(parts[0]), np.concatenate(parts[1]), padded)
         return estimate
+
+
+def _still_covered(readings: Readings) -> Readings:
+    """Below the event's level, an error that grows again shows the edge of the proposal. Readings there are low."""
+    kept, least = dict(readings), np.inf
+    for level in sorted(readings, reverse=True):
+        if (reading := readings[level]) and reading.relative_error:
+            least = min(least, reading.relative_error)
+            if level < 0 and reading.relative_error > _MOST_GROWTH * least and reading.relative_error > _FINE:
+                kept[level] = None
+    return kept
 
 
 def _highest(scores: np.ndarray, count: int) -> np.ndarray:

@@ -8,14 +8,12 @@ import numpy as np
 import torch
 from scipy import special
 
-from mlis.estimation.estimate import Estimate, Mode
+from mlis.estimation.estimate import NEGLIGIBLE, Estimate, Mode
 from mlis.inputs.joint import Inputs
 from mlis.numerics.intervals import LEVEL
 from mlis.result import Result, Status
 from mlis.runs.evaluator import Evaluator
 
-_NEGLIGIBLE = 0.1
-"""Crashes that move the answer by less than this share of its standard error leave it `ok`."""
 _TREATMENTS = {
     "bound": "The probability counts them as failures, and the interval spans both readings.",
     "failure": "They count as failures.",
@@ -54,7 +52,7 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
         if race.has_before:
             of_runs = counts["undecided"] / max(counts["raced"], 1)
             share = diagnostics["undecided_share"] = of_runs if estimate.undecided is None else estimate.undecided
-            if share > _NEGLIGIBLE * reading.probability * (reading.relative_error or 0):
+            if share > NEGLIGIBLE * reading.probability * (reading.relative_error or 0):
                 warnings.append(
                     f"A share {share:.2g} of the paths reached neither set by the horizon, which makes `before` "
                     "false. A longer horizon may change the answer."
@@ -63,9 +61,7 @@ def conclude(estimate: Estimate, evaluator: Evaluator, method: str, seed: int, s
     failures = estimate.modes[0].point[None] if estimate.approximate and estimate.modes else evaluator.failures
     warnings += inputs.beyond_data(torch.from_numpy(failures))
     interval = (min((floor or reading).lower, reading.lower), reading.upper if seen or not doubts else 1.0)
-    status: Status = (
-        "unreliable" if doubts else "not-reached" if not seen else "bounded" if _is_open(estimate) else "ok"
-    )
+    status: Status = "unreliable" if doubts else "not-reached" if not seen else "bounded" if estimate.is_open else "ok"
     return Result(
         probability=reading.probability,
         log10_probability=reading.log_probability / math.log(10) if seen else None,
@@ -128,10 +124,3 @@ def _importance(modes: list[Mode], inputs: Inputs) -> dict[str, float]:
     squares = torch.autograd.grad((inputs.separate(normals) * directions).sum(), normals)[0].square().numpy()
     mean = np.average(squares / squares.sum(1, keepdims=True), axis=0, weights=[mode.share for mode in modes])
     return {name: float(mean[columns].sum()) for name, columns in inputs.columns.items()}
-
-
-def _is_open(estimate: Estimate) -> bool:
-    if estimate.floor is None:
-        return False
-    lost = -math.expm1(estimate.floor.log_probability - estimate.reading.log_probability)
-    return lost > _NEGLIGIBLE * (estimate.reading.relative_error or 0)

@@ -61,7 +61,7 @@ def describe_sample(estimate: Estimate, evaluator: Evaluator, sample: Sample, lo
     if sample.failed.any():
         estimate.failures = failure_samples(evaluator.problem.inputs, sample.points, log_weights, estimate.reading)
         # The states of a chain repeat each other, so they say as much as fewer independent draws would.
-        evidence = (estimate.reading.relative_error or 1e-3) ** -2
+        evidence = 3 / (estimate.reading.relative_error or 1e-3) ** 2
         scores = np.where(sample.unknown, np.inf, sample.score)
         estimate.find_modes = lambda: modes_of_runs(sample.points, scores, log_weights, evidence)
     return estimate

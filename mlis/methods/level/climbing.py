@@ -40,6 +40,10 @@ class Climb:
     def at(self, heights: Heights, height: float) -> Estimate:
         """With the failures and the modes at this height."""
         sample = replace(self.sample, score=self.sample.score - height, failed=self.sample.score >= height)
+        if sample.unknown.any():
+            known = (sample.failed & ~sample.unknown).sum() / sample.failed.sum()
+            reading = self.estimate.reading
+            self.estimate.floor = replace(reading, log_probability=reading.log_probability + math.log(known + 1e-300))
         return describe_sample(self.estimate, heights, sample, only(sample.failed))
 
 

@@ -138,7 +138,7 @@ def _note_crashes(found: LevelEstimate, evaluator: Evaluator, mirrored: bool) ->
 
 def _describe(found: LevelEstimate, estimate: Estimate, evaluator: Evaluator, probability: float) -> None:
     """Add how the model fails there. A mirrored search has seen only the safe side of the boundary."""
-    found.modes, found.bounded = estimate.failure_modes(), estimate.floor is not None
+    found.modes, found.bounded = estimate.failure_modes(), estimate.is_open
     if probability > _MIRRORED_FROM:
         found.modes = [Mode(1.0, mode.point, -mode.direction) for mode in found.modes[:1]]
     elif estimate.failures is not None:
