@@ -76,12 +76,7 @@ class Apprentice:
         self._fit()
 
     def wants_more(self) -> bool:
-        """Past the usual rounds, a spline that is still unsure gains more from another than from sampling."""
-        evaluator, size = self._evaluator, self._sizes[-1]
-        if self._rounds < ROUNDS:
-            return True
-        has_room = evaluator.used + size <= min(_LARGEST_SHARE * evaluator.budget, SPLINE_RUNS)
-        return self.few and has_room and self._rounds < _MOST_ROUNDS and self.unsure_share() > _STILL_UNSURE
+        return not self._is_done
 
     def unsure_share(self) -> float:
         """The probability of the points that the surrogate expects to misjudge, over that which it gives the event."""
@@ -122,8 +117,15 @@ class Apprentice:
     def _fit(self) -> None:
         rng = self._streams(f"fit {self._rounds}")
         self.surrogate = self._modeller.fit(self._points, self.runs, self._weights, len(self._runs[-1].score), rng)
-        self.region = locate(self.surrogate, self.region, rng, thorough=self._rounds >= ROUNDS)
+        self._is_done = self._rounds >= ROUNDS and not self._gains_from_another_round()
+        self.region = locate(self.surrogate, self.region, rng, thorough=self._is_done)
         self._evaluator.monitor.note(f"P ≈ {np.exp(self.region.log_probability):.2g}")
+
+    def _gains_from_another_round(self) -> bool:
+        """A spline that is still unsure after the usual rounds gains more from learning than the last stage would."""
+        evaluator = self._evaluator
+        has_room = evaluator.used + self._sizes[-1] <= min(_LARGEST_SHARE * evaluator.budget, SPLINE_RUNS)
+        return self.few and has_room and self._rounds < _MOST_ROUNDS and self.unsure_share() > _STILL_UNSURE
 
     def _first_design(self, count: int, rng: np.random.Generator) -> Choice:
         """Plain draws, and for a spline three times as many in a wide shell. Earlier runs stand in for some."""

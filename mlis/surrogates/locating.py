@@ -13,7 +13,6 @@ from mlis.surrogates.surrogate import Surrogate
 FARTHEST = 38.0
 """Beyond this many deviations the density is below the smallest float."""
 
-_FITTED_POINTS = 2000
 _BROAD_COUNT = 3
 _ENOUGH_ABOVE = 30
 _MOST_PASSES = 40
@@ -123,9 +122,10 @@ def _refitted(
             basis, rank = np.column_stack([basis, rest / np.linalg.norm(rest)]), rank + 1
         beyond = np.einsum("ij,ij->i", points, points) - np.square(points @ basis).sum(1)
         variance = float(weights @ beyond / (dimension - rank)) if rank < dimension else 1.0
-    evidence = min(evidence, _FITTED_POINTS)
+    fitted = len(points) // 4
+    evidence = min(evidence, fitted)
     count = int(np.clip(evidence / (8 * rank), 1, most if rank == dimension else min(most, 2 * rank + 1)))
-    clusters = fit_count(points[resample(weights, _FITTED_POINTS, rng)] @ basis, count, evidence, rng)
+    clusters = fit_count(points[resample(weights, fitted, rng)] @ basis, count, evidence, rng)
     return Region(clusters, basis, variance, log_probability)
 
 

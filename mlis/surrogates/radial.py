@@ -149,6 +149,12 @@ class Spline:
         return scaled if self.form.physical == "all" else points / 4, trend
 
 
+def _knowing(transform: Transform, points: np.ndarray) -> Transform:
+    """The transform, with its result for these very points kept, since every form that is tried needs it."""
+    known = transform(points)
+    return lambda others: known if others is points else transform(others)
+
+
 class SplineLearner:
     """Changes one choice at a time, and keeps what lowers the leave-one-out error."""
 
@@ -160,13 +166,14 @@ class SplineLearner:
     def fit(self, data: Data, rng: np.random.Generator) -> Spline:
         data = dataclasses.replace(data, weights=data.weights / (1 + np.square(data.values)))
         activities = self._activities(data.points[resample(data.weights / data.weights.sum(), 100, rng)])
+        own_units = self._physical and _knowing(self._physical, data.points)
 
         def better(best: Spline, form: Form) -> Spline:
             if best.error < _EXACT or form == best.form or (form.physical != "none" and self._physical is None):
                 return best
-            return min(best, Spline(data, form, activities, self._physical), key=lambda spline: spline.error)
+            return min(best, Spline(data, form, activities, own_units), key=lambda spline: spline.error)
 
-        best = Spline(data, self._last.form if self._last else Form(), activities, self._physical)
+        best = Spline(data, self._last.form if self._last else Form(), activities, own_units)
         agenda, is_cheap = next(self._agenda, ()), len(data.points) <= _CHEAP_FIT
         if not agenda and self._last is not None and best.error > 2 * self._last.error:  # the form has stopped fitting
             agenda = ("physical", "power", "smoothing")
