@@ -4,14 +4,13 @@ Give the tables wanted as arguments: default, network, paper, dropout, checkpoin
 Each cell is the relative RMSE, then the shares of runs that are ok with the truth inside and outside the interval.
 """
 
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ode_cases import HARD, PUBLISHED, shipped, with_references
-from study import Case, run_seeds, summarise, table_head, table_row
+from study import Case, run_parts, run_seeds, summarise, table_head, table_row
 
 import mlis
 
@@ -75,6 +74,4 @@ def checkpoint() -> None:
 
 
 if __name__ == "__main__":
-    tables = {make.__name__: make for make in (default, network, paper, dropout, checkpoint)}
-    for name in sys.argv[1:] or tables:
-        tables[name]()
+    run_parts(default, network, paper, dropout, checkpoint)

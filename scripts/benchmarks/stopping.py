@@ -4,7 +4,7 @@ import tempfile
 
 import numpy as np
 from scipy import stats
-from study import Case, run_seeds, summarise, table_head, table_row
+from study import Case, run_parts, run_seeds, summarise, table_head, table_row
 from suite import SUITE
 
 import mlis
@@ -48,5 +48,4 @@ def by_hand() -> None:
 
 
 if __name__ == "__main__":
-    targets()
-    by_hand()
+    run_parts(targets, by_hand)

@@ -2,7 +2,8 @@
 
 import multiprocessing
 import os
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
@@ -52,9 +53,9 @@ def _covers(result: mlis.Result, truth: float, margin: float) -> bool:
     return bool(abs(truth - result.probability) <= np.hypot(end - result.probability, margin))
 
 
-def _one_run(case: Case, options: dict[str, Any], seed: int) -> mlis.Result:
+def _one_run(ask: Callable[..., Any], case: Case, options: dict[str, Any], seed: int) -> Any:
     torch.set_num_threads(1)
-    return mlis.estimate(mlis.load(case.content), seed=seed, **options)
+    return ask(mlis.load(case.content), seed=seed, **options)
 
 
 @cache
@@ -64,9 +65,16 @@ def _pool() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
 
 
-def run_seeds(case: Case, seeds: Iterable[int], **options: Any) -> list[mlis.Result]:
-    """The options are those of `mlis.estimate`."""
-    return list(_pool().map(partial(_one_run, case, options), seeds))
+def run_seeds(case: Case, seeds: Iterable[int], ask: Callable[..., Any] = mlis.estimate, **options: Any) -> list[Any]:
+    """The options are those of `ask`."""
+    return list(_pool().map(partial(_one_run, ask, case, options), seeds))
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Those that the command line names, or else all."""
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def table_row(*cells: object) -> None:
