@@ -164,11 +164,11 @@ def _plan(
     shaped = (weights[:, None] * inside).reshape(_REPLICATES, -1, len(masses))
     means = replicate_means((weights * predicted).reshape(_REPLICATES, -1), shaped, masses)
 
+    # An exact surrogate doubts no point of the pool. Its nearest calls are checked all the same.
+    errors = np.maximum(errors, np.partition(np.abs(values), count // 8)[count // 8])
+    chances = inclusion_chances(priorities(values, errors, log_weights, _SHARES), count)
     # Picking at even steps along the surrogate's certainty spreads the runs over every degree of it.
-    chances, order = (
-        inclusion_chances(priorities(values, errors, log_weights, _SHARES), count),
-        np.argsort(values / errors),
-    )
+    order = np.argsort(values / errors)
     picked = order[np.searchsorted(chances[order].cumsum(), np.arange(count) + rng.random()).clip(max=size - 1)]
     points = np.concatenate(replicates)
     return surveyed(surrogate, points, values, weights / size, picked, means) | {

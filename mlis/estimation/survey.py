@@ -62,7 +62,7 @@ def _levels(values: np.ndarray, masses: np.ndarray, picked: np.ndarray, means: n
 
     each, failing = above(masses), (masses * (values >= 0)).reshape(parts, -1).sum(1)
     # What the control variates took off at the event's own level is mostly the error of the levels near it, too.
-    each += (means / parts - failing)[:, None] * (each.sum(0) / (failing.sum() + 1e-300)).clip(max=1)
+    each += (means / parts - failing)[:, None] * each.sum(0).clip(max=failing.sum()) / (failing.sum() or 1)
     return {
         "values": values[picked],
         "levels": levels,

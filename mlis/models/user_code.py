@@ -21,7 +21,7 @@ class UserFunction:
         self.portable: Callable[..., Any] = reference if callable(reference) else _load(reference, context.folder)
         """For workers: the same as `call`, in a form that can be pickled."""
         self.call: Callable[..., Any] = self.portable
-        function = self.portable
+        function: Callable[..., Any] = self.portable
         self._files: list[str] = []
         if isinstance(self.portable, FileFunction):
             file = self.portable

@@ -16,7 +16,7 @@ SEEDS = range(5)
 BIN = 0.02
 OSCILLATOR = np.genfromtxt(Path(__file__).with_name("oscillator_pdf.csv"), delimiter=",", names=True)
 """The even density's mean over each bin, down to 1e-6. From exact normal tails along the first input, to 0.4%."""
-PLATFORM = {
+PLATFORM: dict[str, dict[float, float]] = {
     "force": {0.1: 0.7862, 0.25: 0.2476, 0.5: 0.01689, 1: 8.568e-5, 1.5: 5.672e-7},
     "moment": {10: 0.2217, 25: 0.007363, 50: 4.55e-5, 75: 4.572e-7},
 }

@@ -47,7 +47,7 @@ def test_replays_do_not_count_a_crash_twice():
 
 
 def test_early_failures_that_selection_loses_are_noticed():
-    result = mlis.estimate(brownian("final(x) >= 4 or a > 2.8", inputs=STANDARD), budget=4000, seed=0)
+    result = mlis.estimate(brownian("final(x) >= 4 or a > 2.8", inputs=STANDARD), "ips", budget=4000, seed=0)
     assert result.probability < stats.norm.sf(2.8) / 10
     assert result.status == "unreliable"
     assert any("selection lost them" in warning for warning in result.warnings)

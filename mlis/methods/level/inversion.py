@@ -25,10 +25,10 @@ def invert(curve: Curve, probability: float, seen: np.ndarray) -> Inverse:
     """The highest height that is reached with at least this probability. `seen` holds the heights of the runs."""
     heights, columns = np.array(curve["threshold"]), [np.array(curve[key]) for key in ("lower", "probability", "upper")]
     values, counts = np.unique(seen, return_counts=True)
-    found = Inverse(*(_crossing(heights, column, probability) for column in columns), False)
-    near = np.searchsorted(values, np.clip(found.height, heights[0], heights[-1]), side="right")
+    lower, height, upper = (_crossing(heights, column, probability) for column in columns)
+    near = np.searchsorted(values, np.clip(height, heights[0], heights[-1]), side="right")
     if counts[max(near - 1, 0) : near + 1].max(initial=0) < _FEWEST_TIES:
-        return found
+        return Inverse(lower, height, upper)
     # The output moves in steps. The chance of reaching a height is that of reaching the next value that it takes.
     slack = 1e-12 * np.abs(heights)
     heights = values[np.searchsorted(values, heights - slack).clip(max=len(values) - 1)]
