@@ -2,53 +2,36 @@
 
 import json
 from collections.abc import Mapping
+from pkgutil import resolve_name
 from typing import Any
 
 from mlis.errors import InputError, choices
-from mlis.methods.ams import Ams
-from mlis.methods.auto import Auto
-from mlis.methods.bayesian_preimage import BayesianPreimage
-from mlis.methods.cross_entropy import CrossEntropy
 from mlis.methods.density.method import SequentialGp
-from mlis.methods.flow import Flow
-from mlis.methods.form import Form
-from mlis.methods.icered import Icered
-from mlis.methods.importance import Importance
-from mlis.methods.inverse_map.method import InverseMap
-from mlis.methods.ips import Ips
-from mlis.methods.lais import Lais
-from mlis.methods.line_sampling import LineSampling
-from mlis.methods.lsis import Lsis
 from mlis.methods.method import Method
-from mlis.methods.monte_carlo import MonteCarlo
-from mlis.methods.smc import Smc
-from mlis.methods.sorm import Sorm
-from mlis.methods.splitting import Splitting
-from mlis.methods.subset import Subset
 from mlis.settings import refuse_misspelt
 
+_REGISTERED = (
+    "auto:Auto",
+    "inverse_map.method:InverseMap",
+    "monte_carlo:MonteCarlo",
+    "importance:Importance",
+    "bayesian_preimage:BayesianPreimage",
+    "cross_entropy:CrossEntropy",
+    "flow:Flow",
+    "form:Form",
+    "sorm:Sorm",
+    "line_sampling:LineSampling",
+    "lsis:Lsis",
+    "lais:Lais",
+    "icered:Icered",
+    "subset:Subset",
+    "smc:Smc",
+    "ips:Ips",
+    "splitting:Splitting",
+    "ams:Ams",
+)
 METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Auto,
-        InverseMap,
-        MonteCarlo,
-        Importance,
-        BayesianPreimage,
-        CrossEntropy,
-        Flow,
-        Form,
-        Sorm,
-        LineSampling,
-        Lsis,
-        Lais,
-        Icered,
-        Subset,
-        Smc,
-        Ips,
-        Splitting,
-        Ams,
-    )
+    method.name: method for method in (resolve_name(f"mlis.methods.{entry}") for entry in _REGISTERED)
 }
 
 

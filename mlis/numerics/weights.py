@@ -27,11 +27,12 @@ def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
 
     For fitting only: the result is biased, but one heavy point cannot take over.
     """
-    for power in (1, 0.8, 0.6, 0.4, 0.2, 0):
-        weights = normalised(power * log_weights)
-        if effective_size(weights) >= min(least, len(weights) / 2):
-            break
-    return weights
+    return normalised(tempering(log_weights, min(least, len(log_weights) / 2), np.linspace(1, 0, 6)) * log_weights)
+
+
+def tempering(log_weights: np.ndarray, least: float, powers: np.ndarray) -> float:
+    """The first of these powers of the weights that leaves `least` effective points, or else the last."""
+    return float(next((a for a in powers if effective_size(normalised(a * log_weights)) >= least), powers[-1]))
 
 
 def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

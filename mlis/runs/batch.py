@@ -24,6 +24,9 @@ class Runs:
     margins: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     """(batch, clause): each clause's margin, in the units in which the score joins them. NaN for a crash."""
 
+    def __getitem__(self, rows: np.ndarray) -> "Runs":
+        return Runs(**{name: values[rows] for name, values in vars(self).items()})
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))

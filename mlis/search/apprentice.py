@@ -102,8 +102,7 @@ class Apprentice:
         rows = rows[-_KNOWN_FOR_RIDGES:]
         # Among many inputs, a run that is much farther out than a plain one would dominate the fit.
         spreads = np.square(points[rows]).mean(1).clip(min=1)
-        kept = Runs(**{name: values[rows] for name, values in vars(runs).items()})
-        self._add(points[rows], kept, np.full(len(rows), 0.1) if self.few else 0.5 / spreads**2)
+        self._add(points[rows], runs[rows], np.full(len(rows), 0.1) if self.few else 0.5 / spreads**2)
 
     def _run(self, stage: str, choose: Callable[[np.random.Generator], Choice]) -> Choice:
         choice = self._evaluator.remember(stage, lambda: choose(self._streams(stage)))

@@ -31,14 +31,16 @@ class Elite:
     """The directions in which the points differ from the inputs' own law."""
 
     @classmethod
-    def of(cls, history: History, rung: Rung) -> "Elite":
+    def of(cls, history: History, rung: Rung, widen: bool = True) -> "Elite":
         rows, weights = history.above(rung.level)
         points = history.points[rows]
-        basis = _widened(find_subspace(history.points, history.runs, rows, weights), points, weights)
+        basis = find_subspace(history.points, history.runs, rows, weights)
+        basis = _widened(basis, points, weights) if widen else basis
         return cls(rung, points, history.log_weights[rows], weights, basis)
 
-    def gaussians(self) -> Mixture:
-        clusters = self._clusters(1)
+    def gaussians(self, clusters: Clusters | None = None) -> Mixture:
+        """From these clusters, or else from the points' own."""
+        clusters = clusters or self._clusters(1)
         if self.rung.level == 0:
             clusters = calibrated(clusters, self.basis, self.points, self.log_weights)
         return defended(clusters, self.basis, self._defence())

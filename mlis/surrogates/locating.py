@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mlis.numerics.weights import effective_size, log_sum, normalised, resample
+from mlis.numerics.weights import effective_size, log_sum, normalised, resample, tempering
 from mlis.proposals.clusters import Clusters, fit_count
 from mlis.proposals.mixture import Mixture
 from mlis.surrogates.surrogate import Surrogate
@@ -17,6 +17,7 @@ _BROAD_COUNT = 3
 _ENOUGH_ABOVE = 30
 _MOST_PASSES = 40
 _MOST_RANK = 24
+_POWERS = 0.8 ** np.arange(19)
 
 
 def radius(probability: float, dimension: int) -> float:
@@ -86,8 +87,8 @@ def locate(surrogate: Surrogate, start: Region, rng: np.random.Generator, thorou
         failing = np.where(values >= bar, log_weights, -np.inf)
         possible = log_weights + special.log_ndtr((values - bar) / errors)
         target = np.logaddexp(failing - log_sum(failing), possible - log_sum(possible))
-        least = max(100, 10 * min(dimension, 40))
-        weights, power = _tempered(target, least)
+        power = tempering(target, max(100, 10 * min(dimension, 40)), _POWERS)
+        weights = normalised(power * target)
         region = _refitted(region, points, weights, clusters, float(log_sum(failing)) - np.log(count), rng)
 
         evidence = effective_size(weights) if power == 1 and bar == 0 else 0
@@ -101,13 +102,6 @@ def locate(surrogate: Surrogate, start: Region, rng: np.random.Generator, thorou
             break
         previous = region.log_probability
     return region
-
-
-def _tempered(log_weights: np.ndarray, least: float) -> tuple[np.ndarray, float]:
-    power = 1.0
-    while effective_size(weights := normalised(power * log_weights)) < least and power > 0.02:
-        power *= 0.8
-    return weights, power
 
 
 def _refitted(

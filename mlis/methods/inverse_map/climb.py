@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlis.numerics.streams import Streams
-from mlis.numerics.weights import effective_size
 from mlis.proposals.clusters import fit_clusters
-from mlis.proposals.defence import CLIMBING, EXPLORING, FINAL, calibrated, defended
 from mlis.proposals.mixture import Mixture
 from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.runs.evaluator import Evaluator
+from mlis.search.elite import Elite
 from mlis.search.ladder import Ladder
-from mlis.search.subspace import find_subspace
 
 if TYPE_CHECKING:
     from mlis.learning.inverse_map import TrainedMap
@@ -36,17 +34,12 @@ def climb(evaluator: Evaluator, streams: Streams, student: "Student | None") -> 
     history, trained = ladder.history, None
     proposal: Proposal = StandardNormal(evaluator.dimension)
     while True:
-        level, last, rng = ladder.step(proposal)
-        top, weights = history.above(level)
-        basis = find_subspace(history.points, history.runs, top, weights)
-        if student is None:
-            clusters = fit_clusters(history.points[top] @ basis, weights, effective_size(weights), rng)
-        else:
-            trained = student.learn(history, level, basis, rng)
-            preimages = trained.preimages(0.0, rng, _REACH)
-            clusters = fit_clusters(preimages, np.ones(len(preimages)), trained.evidence, rng)
-        if level == 0:
-            clusters = calibrated(clusters, basis, history.points[top], history.log_weights[top])
-        proposal = mixture = defended(clusters, basis, CLIMBING if level < 0 else FINAL if last else EXPLORING)
-        if last:
+        rung, clusters = ladder.step(proposal), None
+        elite = Elite.of(history, rung, widen=False)
+        if student is not None:
+            trained = student.learn(history, rung.level, elite.basis, rung.rng)
+            preimages = trained.preimages(0.0, rung.rng, _REACH)
+            clusters = fit_clusters(preimages, np.ones(len(preimages)), trained.evidence, rung.rng)
+        proposal = mixture = elite.gaussians(clusters)
+        if rung.last:
             return Climb(mixture, ladder, trained)

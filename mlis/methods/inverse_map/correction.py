@@ -7,7 +7,6 @@ from mlis.estimation.estimate import Estimate
 from mlis.numerics.streams import Streams
 from mlis.proposals.clusters import Clusters
 from mlis.proposals.mixture import Mixture
-from mlis.runs.batch import Runs
 from mlis.runs.evaluator import Evaluator
 from mlis.search.history import History
 from mlis.search.modeller import SPLINE_DIMENSION, SPLINE_RUNS, Modeller
@@ -28,8 +27,7 @@ def corrected(evaluator: Evaluator, streams: Streams, history: History, mixture:
     modeller, order = Modeller(evaluator.problem, history.rounds[0], rng), rng.permutation(count)
     for size in (*[SPLINE_RUNS // 3] * _FITS, SPLINE_RUNS):
         rows = order[:size]
-        runs = Runs(**{name: values[rows] for name, values in vars(history.runs).items()})
-        surrogate = modeller.fit(history.points[rows], runs, np.ones(len(rows)), 0, rng)
+        surrogate = modeller.fit(history.points[rows], history.runs[rows], np.ones(len(rows)), 0, rng)
     if surrogate.error > _ROUGHEST:
         return None
     start = Region(Clusters(mixture.weights, mixture.means, mixture.factors @ mixture.factors.mT), mixture.basis)
