@@ -54,7 +54,7 @@ def read_method(content: object) -> Method:
 def read_density_method(content: object) -> SequentialGp:
     if isinstance(content, SequentialGp):
         return content
-    if not is_for_density(content):
+    if not (is_for_density(content) or (isinstance(content, Mapping) and "name" not in content)):
         raise InputError(f"the one method for a density is {SequentialGp.name}.")
     return SequentialGp.read(_split(content, SequentialGp.name)[1])
 

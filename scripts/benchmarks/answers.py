@@ -14,7 +14,7 @@ import mlis
 
 SEEDS = range(10)
 STANDARD = {"dist": "normal", "mean": 0, "std": 1}
-METHODS = {"auto": 2000, "inverse-map": 2000, "lais": 2000, "cross-entropy": 2000, "subset": 10_000}
+METHODS = {"auto": 2000, "lais": 2000, "cross-entropy": 2000, "subset": 10_000}
 
 SPREADS = {"a": 0.5, "b": 1.0, "c": 2.0, "d": 3.0}
 LENGTH = float(np.linalg.norm([*SPREADS.values()]))
