@@ -98,10 +98,13 @@ class Posterior:
     def variance(self, x: np.ndarray, explained: np.ndarray) -> np.ndarray:
         return (self.kernel.variance(x) - np.einsum("ij,ij->i", explained, explained)).clip(min=0)
 
+    def misses(self) -> np.ndarray:
+        """Each value's error when it is predicted from the others."""
+        return self.mean.weights / self._precisions()
+
     def surprises(self) -> np.ndarray:
-        """Each value's error when it is predicted from the others, in deviations of that prediction."""
-        inverse = linalg.lapack.dtrtri(self._factor, lower=True)[0]
-        return self.mean.weights / np.sqrt(np.einsum("ij,ij->j", inverse, inverse))
+        """The misses, in deviations of those predictions."""
+        return self.mean.weights / np.sqrt(self._precisions())
 
     def departures(self, anchors: np.ndarray, count: int, rng: np.random.Generator) -> Expansion:
         """Sample paths less the mean: drawn jointly at the anchors, and interpolated between them."""
@@ -110,6 +113,10 @@ class Posterior:
         own = linalg.solve_triangular(factor, rng.standard_normal((len(anchors), count)), lower=True, trans="T")
         undone = linalg.solve_triangular(self._factor, explained.T @ own, lower=True, trans="T")
         return Expansion(self.kernel, np.concatenate([anchors, self.x]), np.concatenate([own, -undone]))
+
+    def _precisions(self) -> np.ndarray:
+        inverse = linalg.lapack.dtrtri(self._factor, lower=True)[0]
+        return np.einsum("ij,ij->j", inverse, inverse)
 
 
 def _cholesky(covariance: np.ndarray, noise: float) -> np.ndarray:

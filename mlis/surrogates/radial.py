@@ -71,7 +71,8 @@ class Spline:
         full = (dimension + 1) * (dimension + 2) / 2 <= min(count / 1.5, 100)
         self._pairs = np.triu_indices(dimension) if full else np.diag_indices(dimension * (count > 3 * dimension))
         self._reach = form.skew * 1.1 * max(-(form.skew * data.values).min(), 0.1)
-        targets, (upright, trend) = self._compressed(data.values), self._features(data.points)
+        self.data, self.targets = data, self._compressed(data.values)
+        upright, trend = self._features(data.points)
         self._centres = upright @ self._metric
 
         squares = squared_distances(self._centres, self._centres)
@@ -85,19 +86,22 @@ class Spline:
         system[np.diag_indices(count)] += form.smoothing * np.median(squares.min(1)) ** (form.power / 2) + 1e-11
         with warnings.catch_warnings(action="ignore"):  # a singular system shows in its leave-one-out errors
             factors = linalg.lu_factor(system, overwrite_a=True, check_finite=False)
-        self._coefficients = linalg.lu_solve(factors, np.pad(targets, (0, trend.shape[1])), check_finite=False)
+        self._coefficients = linalg.lu_solve(factors, np.pad(self.targets, (0, trend.shape[1])), check_finite=False)
         inverse = linalg.lapack.dgetri(*factors, lwork=64 * len(system), overwrite_lu=True)[0]
         with np.errstate(all="ignore"):
-            misses = self._coefficients[:count] / inverse.diagonal()[:count]  # Rippa's formula
-            # Judged on a scale that is fine near the boundary and coarse far from it.
-            gaps = np.abs(np.arcsinh(10 * self._expanded(targets - misses)) - np.arcsinh(10 * data.values))
-        self.error = float(np.nan_to_num(np.average(gaps, weights=data.weights), nan=np.inf))
-        self._misses, self._squares = misses, squares
+            self._misses = self._coefficients[:count] / inverse.diagonal()[:count]  # Rippa's formula
+        self.error, self._squares = self.error_of(self._misses), squares
         self._curves = Curves(upright, weight * self._coefficients[:count], power) if weight else None
 
     @property
     def description(self) -> str:
         return f"a spline (r^{self.form.power}{', with a curve for each input' if self._curves else ''})"
+
+    def error_of(self, misses: np.ndarray) -> float:
+        """From leave-one-out misses of the targets, on a scale that is fine near the boundary and coarse far away."""
+        with np.errstate(all="ignore"):
+            gaps = np.abs(np.arcsinh(10 * self._expanded(self.targets - misses)) - np.arcsinh(10 * self.data.values))
+        return float(np.nan_to_num(np.average(gaps, weights=self.data.weights), nan=np.inf))
 
     def finished(self) -> "Spline":
         """Work out the size of the error about each centre, which only the chosen form needs."""

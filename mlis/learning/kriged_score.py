@@ -1,0 +1,64 @@
+"""A Gaussian process as `auto`'s surrogate. With few runs, a length for each input can do what no spline does."""
+
+import numpy as np
+import torch
+
+from mlis.learning.kriging import Kernel, Posterior
+from mlis.surrogates.radial import Spline
+from mlis.surrogates.regimes import RegimeLearner
+from mlis.surrogates.surrogate import Data, Surrogate, Transform
+
+_FEWEST_RUNS, _MOST_RUNS = 48, 200
+_FEWEST_INPUTS = 5
+_POOR = 0.15
+"""A fit takes several times as long as a spline's, so it is tried only once a spline has missed by this much."""
+_FARTHEST_VALUE = 100
+
+
+class KrigedScore:
+    """It models the values on the spline's scale, and is judged as the spline is."""
+
+    description = "a Gaussian process"
+
+    def __init__(
+        self, spline: Spline, physical: Transform | None, start: Kernel | None, rng: np.random.Generator
+    ) -> None:
+        from mlis.learning.gaussian_process import fit_kernel, untrained_kernel  # imports Lightning, which is slow
+
+        self._physical, self.directions, self.hints = physical, spline.directions, spline.hints
+        self._centre, self._spread = spline.targets.mean(), spline.targets.std()
+        readings, levels = self._readings(spline.data.points), (spline.targets - self._centre) / self._spread
+        start = start or untrained_kernel(len(self.directions))
+        self.kernel = fit_kernel(start, readings, levels, rng, torch.device("cpu"))[0]
+        self._posterior = Posterior(self.kernel, self.kernel.place(readings), levels)
+        self.error = spline.error_of(self._spread * self._posterior.misses())
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        return self.kernel.stretch(self.kernel.place(self._readings(points)))
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        posterior, x = self._posterior, self.kernel.place(self._readings(points))
+        variances = posterior.variance(x, posterior.explained(x)) + self.kernel.noise
+        return self._centre + self._spread * posterior.mean(x), self._spread * np.sqrt(variances)
+
+    def _readings(self, points: np.ndarray) -> np.ndarray:
+        values = points if self._physical is None else self._physical(points).clip(-_FARTHEST_VALUE, _FARTHEST_VALUE)
+        return np.stack([points, values], 1)
+
+
+class SplineOrKriging:
+    """Whichever has the lower leave-one-out error."""
+
+    def __init__(self, physical: Transform | None) -> None:
+        self._physical, self._splines = physical, RegimeLearner(physical)
+        self._kernel: Kernel | None = None
+
+    def fit(self, data: Data, rng: np.random.Generator) -> Surrogate:
+        spline, (count, dimension) = self._splines.fit(data, rng), data.points.shape
+        suits = _FEWEST_RUNS <= count <= _MOST_RUNS and dimension >= _FEWEST_INPUTS
+        is_wanted = spline.error > _POOR or self._kernel is not None
+        if not (suits and is_wanted and isinstance(spline, Spline) and spline.targets.std() > 0):
+            return spline
+        kriged = KrigedScore(spline, self._physical, self._kernel, rng)
+        self._kernel = kriged.kernel
+        return kriged if kriged.error < spline.error else spline

@@ -1,0 +1,2 @@
+def margin(R, F):
+    return R - F
