@@ -127,7 +127,7 @@ def load_answer(path: str | Path) -> Answer:
     raise InputError("it is not a result of mlis.", source=str(file))
 
 
-def interval_rows(level: float, interval: tuple[float, float] | None, digits: int = 4) -> Rows:
+def interval_rows(level: float, interval: tuple[float, float] | None, digits: int) -> Rows:
     if interval is None:
         return []
     ends = (f"{end:.{digits}g}" if math.isfinite(end) else "no bound" for end in interval)

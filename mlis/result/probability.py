@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from mlis.report.numbers import digits_apart, percent
 from mlis.result.answer import Answer, Rows, design_rows, interval_rows
 
 
@@ -29,9 +30,10 @@ class Result(Answer):
     curve: dict[str, list[float]] | None = None
 
     def _findings(self) -> Rows:
-        rows = [("probability", f"{self.probability:.4g}"), *interval_rows(self.level, self.interval)]
+        digits = digits_apart(self.probability, 1, least=4)  # or a near certainty would read as 1
+        rows = [("probability", f"{self.probability:.{digits}g}"), *interval_rows(self.level, self.interval, digits)]
         if self.relative_error is not None:
-            rows.append(("relative error", f"{100 * self.relative_error:.2g}%".replace("1e+02", "100")))
+            rows.append(("relative error", percent(self.relative_error)))
         if self.kind == "approximation" and self.reliability_index is not None:
             rows.append(("index β", f"{self.reliability_index:.4g}"))
         return rows + design_rows(self.design_point, self.importance)

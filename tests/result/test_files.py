@@ -131,3 +131,16 @@ def test_a_fault_in_drawing_loses_no_result_and_leaves_no_stale_page(tmp_path, m
     save_result(tmp_path, stored(seed=2))
     assert Result.load(tmp_path).seed == 2 and not (tmp_path / "report.html").exists()
     assert "report could not be made" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        ({"relative_error": 0.00039}, "error  0.039%"),
+        ({"relative_error": 1.1}, "error  110%"),
+        ({"relative_error": 2.5}, "error  250%"),
+        ({"probability": 0.999987, "interval": (0.99998, 0.999991)}, " 0.999987\n95% interval    0.99998 to 0.999991"),
+    ],
+)
+def test_printing_keeps_the_size_of_a_number(changes, text):
+    assert text in str(stored(**changes))
