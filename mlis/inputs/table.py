@@ -88,12 +88,18 @@ def _chosen(sheets: list[Sheet], name: str | None, path: Path) -> list[Sheet]:
 def _find_header(sheets: list[Sheet], names: Sequence[str], path: Path) -> tuple[Sheet, int]:
     """The sheet, or the way to split the text, and the row in it that names every column."""
     wanted, found = {_folded(name) for name in names}, []
+    by_number = all(readings(name) for name in names)
     for sheet in sheets:
-        starts = [i for i, (_, row) in enumerate(sheet.rows[:_TITLE_ROWS]) if wanted <= set(map(_folded, row))]
+        head = [row for _, row in sheet.rows[:_TITLE_ROWS]]
+        starts = [i for i, row in enumerate(head) if wanted <= set(map(_folded, row))]
+        if by_number:
+            starts = [i for i in starts if not _may_be_data(head[i], head[:i], names)]
         if starts:  # a title may repeat a column's name, but is not as wide as the header
             found.append((sheet, max(starts, key=lambda i: _filled(sheet.rows[i][1]))))
     if not any(sheet.rows for sheet in sheets):
         raise InputError(f"{path} is empty.")
+    if not found and by_number:
+        raise InputError(f"{path} has no column headed '{names[0]}'. A column goes by its header, not its position.")
     if not found:
         top = [row for sheet in sheets for _, row in sheet.rows[:20] if sheet.delimiter != " "]
         known = [_text(cell) for cell in max(top, key=_words, default=[]) if cell != ""]
@@ -104,6 +110,13 @@ def _find_header(sheets: list[Sheet], names: Sequence[str], path: Path) -> tuple
         raise InputError(f"several sheets of {path} have '{names[0]}': {listed}. Say which sheet to read, or keep one.")
     # Spaces also part the words of a title, so they are the last resort.
     return max(found, key=lambda pair: (pair[0].delimiter != " ", _filled(pair[0].rows[pair[1]][1])))
+
+
+def _may_be_data(row: list[Cell], above: list[list[Cell]], names: Sequence[str]) -> bool:
+    """A header such as 2020 is a number, and a row of data may hold that number too."""
+    if any(_filled(other) >= _filled(row) for other in above):
+        return True
+    return not _words(row) and any(name in map(str, range(len(row) + 1)) for name in names)  # perhaps a position
 
 
 def _words(row: list[Cell]) -> int:

@@ -169,3 +169,16 @@ def test_a_workbook_is_not_guessed_at(path):
     for sheet, message in [(None, "Old, New, Raw"), ("Raw", "sheet Raw, row 2: .* no stored value"), ("X", "no sheet")]:
         with pytest.raises(InputError, match=message):
             read_table(path, ["load"], sheet=sheet)
+
+
+@pytest.mark.parametrize("text", ["id,load\n1,3.5\n2,4.5\n3,5.5\n", "2,3.5\n3,4.5\n"])
+def test_a_row_of_data_is_not_taken_for_a_header_that_is_a_number(path, text):
+    path.write_text(text)
+    with pytest.raises(InputError, match="by its header, not its position"):
+        read_table(path, ["2"])
+
+
+@pytest.mark.parametrize(("text", "name"), [("Loads\n2019,2020\n1,7\n", "2020"), ("id,2\n2,7\n", "2")])
+def test_a_header_may_be_a_number(path, text, name):
+    path.write_text(text)
+    assert read_table(path, [name]).columns[name].tolist() == [7]
