@@ -17,6 +17,7 @@ from mlis.settings import Numbers
 
 _STEP = 1e-4
 """In standard normals, for the second derivative."""
+_LARGEST_COUNT = 1e14
 UNUSABLE = {
     "betanbinom": "SciPy has no formula for its tail.",
     "zipf": "SciPy has no formula for its tail. Use zipfian, which has a largest value.",
@@ -109,6 +110,8 @@ class Discrete(SciPyLaw):
         if (loc != loc.round()).any():
             raise InputError("a discrete law can only be shifted by a whole number.", ("loc",))
         with quietly():
+            if not (np.abs(self._family().ppf(0.5, *shapes)) < _LARGEST_COUNT).all():  # SciPy may also give NaN
+                raise InputError("its counts are too large to compute one by one. Use a continuous law in its place.")
             return *shapes, loc, self._family().var(*shapes) != 0
 
     def uncut_from_standard(self, u: Tensor) -> Tensor:

@@ -163,7 +163,9 @@ class DiscreteTails(Tails):
                 break
             inner, outer = np.where(short, outer, inner), np.where(short, outer + side * 2.0**power, outer)
         low, high = (inner, outer)[::side]
-        while (wide := high - low > 1).any():
+        while (
+            wide := high - low > np.spacing(np.maximum(high, -low)).clip(min=1)
+        ).any():  # floats skip counts past 2^53
             middle = np.floor(low[wide] / 2 + high[wide] / 2)
             passed = self[wide]._passed(middle, target[wide], side)
             low[wide], high[wide] = np.where(passed, low[wide], middle), np.where(passed, middle, high[wide])

@@ -109,3 +109,8 @@ def test_discrete_values_move_to_the_nearest_place_under_another_law():
     after, before = new.from_standard(torch.from_numpy(inside @ basis.T)), old.from_standard(torch.tensor(preimages))
     torch.testing.assert_close(after, before)
     assert weights.sum() == pytest.approx(1)
+
+
+def test_the_search_for_a_count_ends_where_floats_skip_whole_numbers():
+    inputs = Inputs({"x": {"dist": "geom", "p": np.linspace(1e-14, 2e-14, 20)}})
+    assert (inputs.from_standard(torch.full((1, 20), 20.0, dtype=torch.float64))["x"] > 2.0**53).all()

@@ -28,6 +28,8 @@ FIT = {"fit": {"values": [-1, 2, 3.5]}}
         ({"dist": "beta", "a": 1}, "the key 'b' is missing"),
         ({"dist": "bernoulli", "p": 1.5}, "there is no bernoulli law with p = 1.5"),
         ({"dist": "poisson", "mu": 1, "loc": 0.5}, "whole number"),
+        ({"dist": "geom", "p": 1e-18}, "counts are too large"),
+        ({"dist": "binom", "n": 1e17, "p": 0.5}, "counts are too large"),
         ({"dist": "genextreme", "xi": 1}, "unknown key 'xi'"),
         (UNIT | {"truncate": 0}, "x.truncate: expected [low, high]"),
         (UNIT | {"truncate": [2, 1]}, "low end must be below"),
