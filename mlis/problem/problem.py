@@ -189,6 +189,8 @@ class Problem:
 
     def _as_batch(self, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
         shapes = self.inputs.shapes
+        if not hasattr(inputs, "keys"):
+            raise InputError(f"expected the values of each input under its name: {', '.join(shapes)}.")
         for name in inputs:
             if name not in shapes:
                 raise InputError(f"'{name}' is not an input. {choices(name, shapes)}")
@@ -196,14 +198,23 @@ class Problem:
         for name, shape in shapes.items():
             if name not in inputs:
                 raise InputError(f"the input '{name}' has no values.")
-            value = inputs[name] if isinstance(inputs[name], Tensor) else torch.from_numpy(np.array(inputs[name]))
+            value = _real_numbers(name, inputs[name])
             if value.dim() != len(shape) + 1 or value.shape[1:] != shape or not len(value):
                 expected = ", ".join(["batch", *map(str, shape)])
                 raise InputError(f"'{name}' must have shape ({expected}), but it has {tuple(value.shape)}.")
-            values[name] = value.to(torch.float64)
+            values[name] = value
         if len(sizes := {len(value) for value in values.values()}) > 1:
             raise InputError(f"the inputs' batches differ in size: {', '.join(map(str, sorted(sizes)))}.")
         return values
+
+
+def _real_numbers(name: str, given: Any) -> Tensor:
+    if isinstance(given, Tensor) and not given.is_complex():
+        return given.double()
+    try:
+        return torch.from_numpy(np.asarray(given).astype(np.float64, casting="same_kind"))
+    except (TypeError, ValueError):
+        raise InputError(f"'{name}' must be an array of real numbers.") from None
 
 
 def _check_output(text: str, context: Context, model: Model) -> None:

@@ -93,3 +93,11 @@ def test_the_fingerprint_ignores_only_the_level():
 def test_a_faulty_event_is_refused(event, message):
     with pytest.raises(mlis.InputError, match=f"^event: .*{message}"):
         problem(event)
+
+
+@pytest.mark.parametrize("values", [["1"], [None], [1j], torch.tensor([1j]), [[1], [1, 2]]])
+def test_values_that_are_no_real_numbers_are_refused(values):
+    with pytest.raises(mlis.InputError, match="'a' must be an array of real numbers"):
+        problem("y > 0").evaluate({"a": values, "b": [1]})
+    with pytest.raises(mlis.InputError, match="under its name: a, b"):
+        problem("y > 0").evaluate(values)
