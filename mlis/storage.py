@@ -7,6 +7,9 @@ from pathlib import Path
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` in one step. If writing fails, whatever was there stays."""
+    if path.is_char_device() or path.is_fifo():  # such as the null device, which must not become a file
+        path.write_bytes(content)
+        return
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:

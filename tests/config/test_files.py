@@ -1,6 +1,7 @@
 """Problem files as people write and save them."""
 
 import json
+import os
 import unicodedata
 
 import pytest
@@ -212,3 +213,11 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
         write_atomically(path, "not bytes")
     assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("result.json", b"old")]
     assert [keep_earlier(path).name for _ in range(2)] == ["result.1.json", "result.2.json"]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        write_atomically(pipe, b"result")
+        assert reader.read() == b"result" and pipe.is_fifo()
