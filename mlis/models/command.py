@@ -10,7 +10,7 @@ from typing import Any
 from mlis.errors import InputError, at
 from mlis.expressions.graph import text_digest
 from mlis.models.model import Context
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, check_inputs_arrive, content_digest, shapes_in
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, check_inputs_arrive, content_digest
 from mlis.outside.command import STDOUT, Command
 from mlis.outside.template import FileTemplate, Template
 from mlis.settings import Flag
@@ -32,7 +32,7 @@ class CommandModel(OutsideModel):
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         settings = CommandSettings.read(content)
         self._home = context.folder.absolute()
-        self._shapes = shapes_in(context)
+        self._context = context
         self._scripts: list[Path] = []
         with at("command"):
             words = _words(settings.command)
@@ -55,9 +55,9 @@ class CommandModel(OutsideModel):
 
         used = {name for part in (*templates.values(), *arguments) if isinstance(part, Template) for name in part.names}
         check_inputs_arrive(used, context, "Write {{NAME}} in a template or in an argument.")
-        constants = {name: value for name, value in context.constants.items() if name in used}
+        constants = context.constants_among(used)
         fingerprint = text_digest(
-            repr([words, self._output, sorted((name, value.tolist()) for name, value in constants.items())]),
+            repr([words, self._output, as_plain(constants)]),
             *(f"{name} {content_digest(path)}" for name, path in sorted((self._files | self._sources).items())),
             *map(content_digest, self._scripts),
         )
@@ -74,8 +74,7 @@ class CommandModel(OutsideModel):
         for name, source in pairs:
             if not isinstance(source, str | Path) or not isinstance(name, str | None):
                 raise InputError(f"expected the name of a file, or a list of them, but found {given!r}.")
-            if not (path := self._home / source).exists():
-                raise InputError(f"there is no file {path}.")
+            path = self._context.file(source, or_folder=True)
             if name is None:
                 name = _name_in_run(str(source), words)
             if self._home.resolve().is_relative_to(path.resolve()):
@@ -101,7 +100,7 @@ class CommandModel(OutsideModel):
 
     def _template(self, path: Path) -> FileTemplate:
         try:
-            return FileTemplate(path.read_bytes(), self._shapes, path.name, path.stat().st_mode & 0o777 | 0o600)
+            return FileTemplate(path.read_bytes(), self._context.shapes, path.name, path.stat().st_mode & 0o777 | 0o600)
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}.") from None
 
@@ -129,7 +128,7 @@ class CommandModel(OutsideModel):
         raise InputError(f"the program '{word}' is neither in {self._home} nor on the PATH.{advice}")
 
     def _argument(self, word: str) -> Template | str:
-        if (template := Template(word, self._shapes)).names:
+        if (template := Template(word, self._context.shapes)).names:
             return template
         option, equals, file = word.partition("=") if word.startswith("-") else ("", "", word)
         if not file:
@@ -138,7 +137,7 @@ class CommandModel(OutsideModel):
             return option + equals + name
         if not _is_file(path := self._home / file):
             return word
-        if path.suffix.lower() in _SCRIPTS or (not path.suffix and not Path(file).is_absolute() and _is_script(path)):
+        if path.suffix.lower() in _SCRIPTS or (not path.suffix and not Path(file).is_absolute() and shutil.which(path)):
             self._scripts.append(path)  # run where it is, so that it finds its own neighbours
         elif _stays_inside(file):
             self._files[os.path.normpath(file)] = path  # copied, since the program may write to it
@@ -170,7 +169,7 @@ def _name_in_run(source: str, words: list[str]) -> str:
 
 def _stays_inside(name: str) -> bool:
     path = Path(os.path.normpath(name))
-    return bool(path.parts) and not path.anchor and path.parts[0] != ".."
+    return bool(path.parts) and not path.anchor and path.parts[0] != ".." and "\0" not in name
 
 
 def _is_file(path: Path) -> bool:
@@ -178,7 +177,3 @@ def _is_file(path: Path) -> bool:
         return path.is_file()
     except OSError:  # an argument such as a program's text is too long to be a name
         return False
-
-
-def _is_script(path: Path) -> bool:
-    return shutil.which(path) is not None

@@ -1,7 +1,7 @@
 """A model that the user runs by hand."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 from torch import Tensor
@@ -10,6 +10,7 @@ from mlis.errors import InputError, at
 from mlis.expressions.graph import Node, Shape, text_digest, var
 from mlis.expressions.tokens import check_name
 from mlis.models.model import Context, Outputs, Runner
+from mlis.models.outside import listed
 from mlis.settings import Settings
 
 RUN_COLUMN = "run"
@@ -18,12 +19,8 @@ ONLY_BY_HAND = (
 )
 
 
-def _listed(names: Any) -> Any:
-    return [names] if isinstance(names, str) else names
-
-
 class ExternalSettings(Settings):
-    external: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+    external: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)]
 
 
 class ExternalModel:

@@ -16,7 +16,16 @@ from mlis.expressions.tokens import check_name
 from mlis.models.crashes import joined
 from mlis.models.histories import Histories
 from mlis.models.model import Context, Outputs
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, check_inputs_arrive, content_digest, shapes_in
+from mlis.models.outside import (
+    OutsideModel,
+    OutsideSettings,
+    Text,
+    as_plain,
+    check_inputs_arrive,
+    content_digest,
+    listed,
+    size_of,
+)
 from mlis.outside.extras import import_extra
 from mlis.outside.processes import Processes
 from mlis.outside.simulation import Secluded
@@ -25,7 +34,7 @@ from mlis.outside.unit import TIMES, Unit
 from mlis.settings import Positive
 from mlis.solvers.system import TIME
 
-_Variables = Annotated[list[Text], BeforeValidator(lambda v: [v] if isinstance(v, str) else v), Field(min_length=1)]
+_Variables = Annotated[list[Text], BeforeValidator(listed), Field(min_length=1)]
 _Names = Annotated[
     Mapping[str, _Variables], BeforeValidator(lambda v: {str(k): k for k in v} if isinstance(v, list) else v)
 ]
@@ -46,8 +55,8 @@ class FmuModel(OutsideModel):
 
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         settings = FmuSettings.read(content)
-        path = (context.folder / settings.fmu).absolute()
         with at("fmu"):
+            path = context.file(settings.fmu)
             description = _describe(path)
         known = {v.name: v for v in description.modelVariables if v.type not in _NOT_NUMBERS}
         with at("inputs"):
@@ -55,11 +64,10 @@ class FmuModel(OutsideModel):
         check_inputs_arrive(set(inputs), context, "Map them to its variables, as in inputs: {NAME: VARIABLE}.")
         with at("outputs"):
             outputs = _outputs(settings.outputs, known, context)
-        constants = {name: value for name, value in context.constants.items() if name in inputs}
+        constants = context.constants_among(inputs)
         times = _times(settings, description)
         self._unit = Unit(path, *times, inputs, constants, outputs)
-        fixed = sorted((name, value.tolist()) for name, value in constants.items())
-        meaning = repr([times, sorted(inputs.items()), fixed, sorted(settings.outputs.items())])
+        meaning = repr([times, sorted(inputs.items()), as_plain(constants), sorted(settings.outputs.items())])
         simulator = Secluded(Processes(pickle.dumps(self._unit.unpack), ["fmpy"]), settings.timeout)
         super().__init__(simulator, settings, text_digest(content_digest(path), meaning))
         self.shapes = {name: _shape(names, known) for name, names in outputs.items()}
@@ -86,8 +94,6 @@ class FmuModel(OutsideModel):
 
 def _describe(path: Path) -> Any:
     fmpy = import_extra("fmpy", "fmu")
-    if not path.is_file():
-        raise InputError(f"there is no file {path}.")
     try:
         description, platforms = fmpy.read_model_description(path, validate=False), fmpy.supported_platforms(path)
     except Exception as error:
@@ -135,7 +141,7 @@ def _inputs(given: Mapping[str, list[str]], known: Mapping[str, Any], context: C
         if v.causality == "input" or (v.start is not None and v.variability != "constant")
     }
     mapped = {variable for names in given.values() for variable in names}
-    matched = {name: names for name, names in _by_name(known).items() if name in shapes_in(context)}
+    matched = {name: names for name, names in _by_name(known).items() if name in context.shapes}
     inputs = {name: names for name, names in matched.items() if mapped.isdisjoint(names)} | dict(given)
     folded = {name.casefold(): name for name in _by_name(settable) if name not in inputs and name not in mapped}
     for name in context.inputs:
@@ -144,10 +150,10 @@ def _inputs(given: Mapping[str, list[str]], known: Mapping[str, Any], context: C
                 f"the FMU has '{near}', but not '{name}'. If they are one, say inputs: {{{name}: {near}}}."
             )
     for name, names in inputs.items():
-        if name not in shapes_in(context):
-            raise InputError(f"'{name}' is not an input or a constant. {choices(name, shapes_in(context))}", (name,))
+        with at(name):
+            size = size_of(name, context)
         _check_known(names, settable, "set")
-        if (size := math.prod(shapes_in(context)[name])) != (expected := math.prod(_shape(names, known))):
+        if size != (expected := math.prod(_shape(names, known))):
             raise InputError(f"'{name}' holds {size} numbers, but the FMU takes {expected} for it.", (name,))
     return inputs
 

@@ -1,6 +1,6 @@
 """What every model is given, and what it gives back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
+from mlis.errors import InputError
 from mlis.expressions.graph import Node, Shape, const, var
 
 
@@ -23,6 +24,24 @@ class Context:
     @cached_property
     def scope(self) -> dict[str, Node]:
         return {name: var(name) for name in self.inputs} | {name: const(v) for name, v in self.constants.items()}
+
+    @cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """Of the inputs and the constants."""
+        return {**self.inputs, **{name: value.shape for name, value in self.constants.items()}}
+
+    def constants_among(self, names: Container[str]) -> dict[str, np.ndarray]:
+        return {name: value for name, value in self.constants.items() if name in names}
+
+    def file(self, name: str | Path, or_folder: bool = False) -> Path:
+        """Where a file that the model names is. It must exist."""
+        path = self.folder / name
+        try:
+            if path.is_file() or (or_folder and path.is_dir()):
+                return path.absolute()
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"there is no file {path}.")
 
 
 @dataclass

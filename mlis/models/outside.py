@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +11,7 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
-from mlis.errors import InputError
+from mlis.errors import InputError, choices
 from mlis.expressions.graph import Node, Shape
 from mlis.models.crashes import gathered
 from mlis.models.model import Context, Outputs, Runner
@@ -62,9 +63,21 @@ class OutsideModel:
         return run
 
 
-def shapes_in(context: Context) -> dict[str, Shape]:
-    """Of the inputs and the constants."""
-    return {**context.inputs, **{name: value.shape for name, value in context.constants.items()}}
+def listed(names: object) -> object:
+    """One name may stand for a list of one."""
+    return [names] if isinstance(names, str) else names
+
+
+def size_of(name: str, context: Context) -> int:
+    """How many numbers an input or a constant holds."""
+    if name not in context.shapes:
+        raise InputError(f"'{name}' is not an input or a constant. {choices(name, context.shapes)}")
+    return math.prod(context.shapes[name])
+
+
+def as_plain(constants: Mapping[str, np.ndarray]) -> list[tuple[str, object]]:
+    """For a fingerprint."""
+    return sorted((name, value.tolist()) for name, value in constants.items())
 
 
 def check_inputs_arrive(passed: set[str], context: Context, advice: str) -> None:

@@ -1,7 +1,6 @@
 """A model behind a UM-Bridge server: asking the server for its sizes, and matching them to names."""
 
 import json
-import math
 import pickle
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +11,7 @@ from mlis.errors import InputError, at, choices, describe
 from mlis.expressions.graph import text_digest, var
 from mlis.expressions.tokens import check_name
 from mlis.models.model import Context
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, shapes_in
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, check_inputs_arrive, size_of
 from mlis.outside.extras import import_extra
 from mlis.outside.processes import Processes
 from mlis.outside.server import ANSWER_SECONDS, Server
@@ -37,14 +36,13 @@ class UmbridgeModel(OutsideModel):
             raise InputError(f"it must be plain JSON, but {describe(error)}.", ("config",)) from None
         name, input_sizes, output_sizes = _interview(url, settings.name, json.loads(config))
         inputs = settings.inputs or list(context.inputs)
-        constants = {key: value for key, value in context.constants.items() if key in inputs}
+        constants = context.constants_among(inputs)
         with at("inputs"):
             _check_inputs(inputs, input_sizes, context)
         with at("outputs"):
             outputs = _named(settings.outputs, output_sizes, context)
         server = Server(url, name, json.loads(config), inputs, constants, input_sizes, outputs)
-        fixed = sorted((key, value.tolist()) for key, value in constants.items())
-        fingerprint = text_digest(url, name, config, repr([inputs, fixed, outputs]))
+        fingerprint = text_digest(url, name, config, repr([inputs, as_plain(constants), outputs]))
         simulator = Secluded(Processes(pickle.dumps(server.connect), ["umbridge"]), settings.timeout)
         super().__init__(simulator, settings, fingerprint)
         self.scope = {key: var(key) for key in outputs}
@@ -78,12 +76,10 @@ def _interview(url: str, name: str | None, config: dict[str, Any]) -> tuple[str,
 
 
 def _check_inputs(names: list[str], sizes: list[int], context: Context) -> None:
-    for name in names:
-        if name not in shapes_in(context):
-            raise InputError(f"'{name}' is not an input or a constant. {choices(name, shapes_in(context))}")
-    if (given := sum(math.prod(shapes_in(context)[name]) for name in names)) != sum(sizes):
+    if (given := sum(size_of(name, context) for name in names)) != sum(sizes):
         advice = "List under `inputs` the inputs and constants to send, in the server's order."
         raise InputError(f"the server takes {sum(sizes)} numbers, but {', '.join(names)} hold {given}. {advice}")
+    check_inputs_arrive(set(names), context, "List at least one.")
 
 
 def _named(names: list[str], sizes: list[int], context: Context) -> dict[str, int]:

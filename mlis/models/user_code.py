@@ -18,7 +18,7 @@ class UserFunction:
     """A function given directly or as "file.py:name". Its first `positional` parameters are passed by position."""
 
     def __init__(self, reference: object, context: Context, positional: int = 0) -> None:
-        self.portable: Callable[..., Any] = reference if callable(reference) else _load(reference, context.folder)
+        self.portable: Callable[..., Any] = reference if callable(reference) else _load(reference, context)
         """For workers: the same as `call`, in a form that can be pickled."""
         self.call: Callable[..., Any] = self.portable
         function: Callable[..., Any] = self.portable
@@ -32,7 +32,7 @@ class UserFunction:
         """Whether it takes all the inputs side by side, as its one argument."""
         names = set(context.inputs) if self.takes_matrix else _keywords(target, context, positional)
         self.inputs = [name for name in context.inputs if name in names]
-        self.constants = {name: value for name, value in context.constants.items() if name in names}
+        self.constants = context.constants_among(names)
         self._constants = sorted(f"{name}={value.tolist()}" for name, value in self.constants.items())
         self.fingerprint = text_digest(_source(target), *self._constants)
         """Checkpoints store it, so it must stay as it is."""
@@ -87,14 +87,13 @@ def _source(function: Callable[..., Any]) -> str:
         return getattr(function, "__qualname__", type(function).__qualname__)
 
 
-def _load(reference: object, folder: Path) -> FileFunction:
+def _load(reference: object, context: Context) -> FileFunction:
     file, _, name = str(reference).rpartition(":")
     if not isinstance(reference, str) or not file.endswith(".py") or not name.isidentifier():
         raise InputError(f"expected a file and a function, as in 'model.py:margin', but found {reference!r}.")
-    if not (path := folder / file).is_file():
-        raise InputError(f"there is no file {path}.")
+    path = context.file(file)
     try:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    return FileFunction(path.absolute(), name, source)
+    return FileFunction(path, name, source)
