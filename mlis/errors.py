@@ -37,10 +37,10 @@ def at(*keys: str | int) -> Iterator[None]:
 
 def choices(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
-    by_folded = {candidate.casefold(): candidate for candidate in known}
+    names = list(dict.fromkeys(known))
+    by_folded = {candidate.casefold(): candidate for candidate in names}
     if close := get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.75):
         return f"Did you mean '{by_folded[close[0]]}'?"
-    names = list(by_folded.values())
     return f"Known here: {', '.join(names[:20]) or 'none'}{', ...' if len(names) > 20 else '.'}"
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
-from mlis.errors import InputError, at, choices
+from mlis.errors import InputError, KeyPath, at, choices
 
 
 class MaybeThousands(float):
@@ -125,7 +125,7 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise _first_fault(error) from None
+            raise _first_fault(error, values) from None
 
     @classmethod
     def read(cls, content: object) -> Self:
@@ -149,14 +149,20 @@ def _words(annotation: Any) -> list[Any]:
     return list(parts) if get_origin(annotation) is Literal else [word for part in parts for word in _words(part)]
 
 
-def _first_fault(error: ValidationError) -> InputError:
+def _written(place: KeyPath, content: Any) -> KeyPath:
+    """The part of pydantic's path that the user wrote. It also names the members of unions."""
+    keys = content if isinstance(content, Mapping) else range(len(content)) if isinstance(content, list | tuple) else ()
+    return (place[0], *_written(place[1:], content[place[0]])) if place and place[0] in keys else ()
+
+
+def _first_fault(error: ValidationError, values: Mapping[str, Any]) -> InputError:
     fault = error.errors()[0]
-    path = tuple(key for key in fault["loc"] if key != "[key]")
+    path = _written(fault["loc"], values)
     inner = fault.get("ctx", {}).get("error")
     if isinstance(inner, InputError):
         return InputError(inner.cause, (*path, *inner.path))
     if fault["type"] == "missing":
-        return InputError(f"the key '{path[-1]}' is missing.", path[:-1])
+        return InputError(f"the key '{fault['loc'][-1]}' is missing.", path)
     expected = fault["msg"].replace("Input should be", "expected").replace("a valid ", "a ")
     expected = expected.replace("a dictionary", "keys and values").replace("a string", "text")
     return InputError(f"{expected}, but found {_brief(fault['input'])}.", path)

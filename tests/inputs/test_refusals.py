@@ -56,6 +56,7 @@ FIT = {"fit": {"values": [-1, 2, 3.5]}}
         (FIELD | {"truncate": [0, 1]}, "a field cannot be cut"),
         ({"dist": "empirical", "file": "absent.csv"}, "as file and column"),
         ({"dist": "empirical", "file": "absent.csv", "column": "a"}, "x.file: there is no file absent.csv"),
+        ({"dist": "empirical", "file": 5, "column": "a"}, "x.file: expected text"),
         (UNIT | FIT, "x.mean: the fit finds this parameter"),
         ({"dist": "lognormal"} | FIT, "x.fit: a lognormal variable is positive, but the data hold -1"),
         ({"dist": "beta"} | FIT, "lies between 0 and 1"),

@@ -101,3 +101,8 @@ def test_values_that_are_no_real_numbers_are_refused(values):
         problem("y > 0").evaluate({"a": values, "b": [1]})
     with pytest.raises(mlis.InputError, match="under its name: a, b"):
         problem("y > 0").evaluate(values)
+
+
+def test_names_that_differ_only_in_case_are_both_listed():
+    with pytest.raises(mlis.InputError, match="Known here: R, r"):
+        mlis.Problem(inputs=dict.fromkeys("Rr", mlis.Normal(mean=0, std=1)), model="w", event="y > 0")
