@@ -118,7 +118,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
 
     def __init__(self, /, **values: Any) -> None:
-        self._refuse_unknown(values)
+        self.refuse_unknown(values)
         for name, field in type(self).model_fields.items():
             if isinstance(values.get(name), str) and keyword(values[name]) in _words(field.annotation):
                 values[name] = keyword(values[name])
@@ -132,14 +132,15 @@ class Settings(BaseModel):
         """Build the settings from a mapping that a user wrote."""
         if not isinstance(content, Mapping):
             raise InputError(f"expected keys and values, but found {_brief(content)}.")
-        cls._refuse_unknown(content)
+        cls.refuse_unknown(content)
         return cls(**content)
 
     @classmethod
-    def _refuse_unknown(cls, content: Mapping[Any, Any]) -> None:
+    def refuse_unknown(cls, content: Mapping[Any, Any], *also: str) -> None:
+        known = [*(field.alias or name for name, field in cls.model_fields.items()), *also]
         for key, value in content.items():
-            if key not in cls.model_fields:
-                advice = split_advice(key, value) or choices(key, cls.model_fields)
+            if key not in known:
+                advice = split_advice(key, value) or choices(key, known)
                 raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
 
 

@@ -1,7 +1,7 @@
 """What every input law can do."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlis.errors import InputError, choices
-from mlis.settings import Settings, split_advice
+from mlis.errors import InputError
+from mlis.settings import Settings
 
 MAX_DIMENSION = 100_000
 MAX_DENSE = 5_000
@@ -60,18 +60,6 @@ class Distribution(Settings):
     def to_dict(self) -> dict[str, Any]:
         """The law as a problem file gives it, with nothing left to read from other files."""
         return {"dist": self.family, **self.model_dump(exclude_none=True, by_alias=True)}
-
-    @classmethod
-    def refuse_unknown(cls, content: Mapping[Any, Any], *also: str) -> None:
-        known = [*(field.alias or name for name, field in cls.model_fields.items()), *also]
-        for key, value in content.items():
-            if key not in known:
-                advice = split_advice(key, value) or choices(key, known)
-                raise InputError(f"unknown key '{key}'. {advice}", (str(key),))
-
-    @classmethod
-    def _refuse_unknown(cls, content: Mapping[Any, Any]) -> None:
-        cls.refuse_unknown(content)
 
     def __repr_args__(self) -> Any:
         return list(self._keys.items())

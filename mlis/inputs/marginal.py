@@ -53,10 +53,11 @@ class Marginal(Distribution):
     data_range: Ends = None
 
     @classmethod
-    def _refuse_unknown(cls, content: Mapping[Any, Any]) -> None:
-        for key in content.keys() & {"fit", "file"}:
+    def refuse_unknown(cls, content: Mapping[Any, Any], *also: str) -> None:
+        # The reader of mappings takes these keys itself, and says so by `also`.
+        if not also and (key := next((key for key in ("fit", "file") if key in content), None)):
             raise InputError(f"to read data, give the input as a mapping: {{'dist': '{cls.family}', '{key}': ...}}.")
-        super()._refuse_unknown(content)
+        super().refuse_unknown(content, *also)
 
     def model_post_init(self, _: Any) -> None:
         if self.size is not None and self.size > MAX_DIMENSION:
