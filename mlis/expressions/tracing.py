@@ -26,17 +26,16 @@ _LEAVE_TORCH = frozenset({"numpy", "tolist", "item", "__array__", "__float__", "
 class _Branches(TorchFunctionMode):
     """Steers each `if` on a tensor as told, and notes what it tested."""
 
-    def __init__(self, decisions: Sequence[bool], limit: int = MAX_PATHS) -> None:
+    def __init__(self, decisions: Sequence[bool]) -> None:
         super().__init__()
         self._decisions = decisions
-        self._limit = limit
         self.tests: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name == "__bool__":
             self.tests.append(args[0].clone())
-            if len(self.tests) > self._limit:
+            if len(self.tests) > MAX_PATHS:
                 raise CannotUnrollError("it loops on the value of a tensor")
             return len(self.tests) <= len(self._decisions) and self._decisions[len(self.tests) - 1]
         builds_from_tensors = name in ("tensor", "as_tensor") and _holds_tensors(args[0] if args else None)

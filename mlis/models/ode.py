@@ -17,7 +17,7 @@ from mlis.models.crashes import isolating
 from mlis.models.model import Context, Outputs, Runner
 from mlis.models.ode_quantities import Quantities
 from mlis.models.rate_function import RateFunction
-from mlis.models.states import Equations, RateSettings, fixed_number, read_states, read_vector_state
+from mlis.models.states import Equations, RateSettings, fixed_number, read_horizon, read_states, read_vector_state
 from mlis.settings import Positive, Settings
 from mlis.solvers.solver import Solver
 from mlis.solvers.switches import Switches
@@ -49,10 +49,7 @@ class OdeModel:
         self._context = context
         self.differentiable = True
         """Turns false at the first run if the rate is a function that autograd cannot follow."""
-        with at("horizon"):
-            self.horizon = fixed_number(settings.horizon, context)
-            if self.horizon <= 0:
-                raise InputError(f"it must be above 0, but it is {self.horizon:g}.")
+        self.horizon = read_horizon(settings.horizon, context)
         if not 1e-13 <= settings.rtol <= 1e-2:
             raise InputError("it must lie between 1e-13 and 1e-2.", ("rtol",))
         with at("switches"):

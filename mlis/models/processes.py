@@ -14,7 +14,7 @@ from mlis.expressions.program import Program
 from mlis.expressions.scalars import CannotUnrollError
 from mlis.models.model import Context
 from mlis.models.process import ProcessModel
-from mlis.models.states import RateSettings, fixed_number, read_states, read_vector_state
+from mlis.models.states import RateSettings, fixed_number, read_horizon, read_states, read_vector_state
 from mlis.models.step_function import StepFunction
 from mlis.settings import Count, Settings
 from mlis.solvers.system import DRAWS, STATE
@@ -38,9 +38,7 @@ class SdeModel(ProcessModel):
 
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         settings = _SdeSettings.read(content)
-        with at("horizon"):
-            if (horizon := fixed_number(settings.horizon, context)) <= 0:
-                raise InputError(f"it must be above 0, but it is {horizon:g}.")
+        horizon = read_horizon(settings.horizon, context)
         with at("step"):
             step = fixed_number(settings.step, context)
             if not (

@@ -43,6 +43,13 @@ def fixed_number(content: object, context: Context) -> float:
     return value
 
 
+def read_horizon(content: object, context: Context) -> float:
+    with at("horizon"):
+        if (horizon := fixed_number(content, context)) <= 0:
+            raise InputError(f"it must be above 0, but it is {horizon:g}.")
+    return horizon
+
+
 def read_states(
     key: str, content: object, kind: type[StateSettings], terms: Mapping[str, object], context: Context
 ) -> Equations:

@@ -1,1 +1,1 @@
-"""Finding where failures lie: crossings, subspaces, Rice's density and Markov chains."""
+"""Finding where failures lie: levels, subspaces, design points, Markov chains and populations."""

@@ -1,1 +1,1 @@
-"""ODE solvers: a torch one for any device and for gradients, and a compiled one for speed on a CPU."""
+"""Solvers of ODEs and chains: in torch for any device and for gradients, and compiled for speed on a CPU."""

@@ -97,21 +97,21 @@ def decades(axis: Axis) -> Scale:
     return lambda values: np.log10(np.maximum(floats(values), 5e-324))
 
 
-def scale_for(axis: Axis, values: Any, widest: float = _WIDEST_LINEAR) -> Scale:
+def scale_for(axis: Axis, values: Any) -> Scale:
     """Set the axis up for values that are not negative: in decades if they span many, or else evenly."""
     positive = floats(values)[np.isfinite(floats(values)) & (floats(values) > 0)]
-    if len(positive) and positive.max() / widest > positive.min():
+    if len(positive) and positive.max() / _WIDEST_LINEAR > positive.min():
         return decades(axis)
     unit = float(10.0 ** max(-300, np.floor(np.log10(positive.max())))) if len(positive) else 1.0
     plain_axis(axis, unit)
     return lambda values: floats(values) / unit
 
 
-def span(places: Any, least: float = 0) -> tuple[float, float]:
+def span(places: Any) -> tuple[float, float]:
     """Limits of an axis that shows all of the finite places, with a margin."""
     finite = floats(places)[np.isfinite(floats(places))]
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0, 1)
-    margin = max(0.06 * (high - low), (least - high + low) / 2) or 0.1 * abs(high) or 1
+    margin = 0.06 * (high - low) or 0.1 * abs(high) or 1
     return low - margin, high + margin
 
 

@@ -1,1 +1,1 @@
-"""The compiled solver: Dormand-Prince in machine code, with one sample in each lane of a vector."""
+"""Dormand-Prince steps and a chain's steps in machine code, with one sample in each lane of a vector."""
