@@ -1,5 +1,6 @@
 """The cross-entropy method, with Gaussian or von Mises-Fisher-Nakagami mixtures."""
 
+from collections.abc import Callable
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -9,10 +10,9 @@ from mlis.estimation.estimate import Estimate
 from mlis.methods.method import Method
 from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
-from mlis.proposals.mirrored import Mirrored
-from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.proposals.proposal import Proposal
 from mlis.runs.evaluator import Evaluator
-from mlis.search.elite import Elite
+from mlis.search.elite import Elite, climb_by_fits
 from mlis.search.ladder import TOP_SHARE, Ladder, check_budget
 from mlis.search.subspace import FULL_SPACE_DIMENSION
 from mlis.settings import Number
@@ -40,15 +40,8 @@ class CrossEntropy(Method):
         many = evaluator.dimension > FULL_SPACE_DIMENSION
         family = self.family if self.family != "auto" else "vmfn" if many else "gaussian"
         ladder = Ladder(evaluator, streams, self.elite)
-        proposal: Proposal = StandardNormal(evaluator.dimension)
-        while True:
-            rung = ladder.step(proposal)
-            elite = Elite.of(ladder.history, rung)
-            proposal = elite.vmfn() if family == "vmfn" else elite.gaussians()
-            if rung.last:
-                break
-            if many:
-                proposal = Mirrored(proposal)
+        fit: Callable[[Elite], Proposal] = Elite.vmfn if family == "vmfn" else Elite.gaussians
+        proposal, _ = climb_by_fits(ladder, evaluator.dimension, fit)
         estimate = ladder.finish(proposal)
         estimate.diagnostics["family"] = family
         return estimate

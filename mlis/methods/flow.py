@@ -6,12 +6,10 @@ from mlis.estimation.estimate import Estimate
 from mlis.methods.method import Method
 from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
-from mlis.proposals.mirrored import Mirrored
-from mlis.proposals.proposal import Proposal, StandardNormal
+from mlis.proposals.proposal import Proposal
 from mlis.runs.evaluator import Evaluator
-from mlis.search.elite import Elite
+from mlis.search.elite import Elite, climb_by_fits
 from mlis.search.ladder import Ladder, check_budget
-from mlis.search.subspace import FULL_SPACE_DIMENSION
 from mlis.settings import Count
 
 
@@ -33,16 +31,9 @@ class Flow(Method):
         from mlis.learning.flow import flow_proposal  # imports Lightning, which is slow
 
         ladder = Ladder(evaluator, streams)
-        proposal: Proposal = StandardNormal(evaluator.dimension)
-        while True:
-            rung = ladder.step(proposal)
-            elite = Elite.of(ladder.history, rung)
-            base = elite.gaussians()
-            if rung.last:
-                break
-            proposal = Mirrored(base) if evaluator.dimension > FULL_SPACE_DIMENSION else base
-        proposal = base
-        if rung.level == 0:
+        base, elite = climb_by_fits(ladder, evaluator.dimension, Elite.gaussians)
+        proposal: Proposal = base
+        if elite.rung.level == 0:
             proposal = flow_proposal(base, elite.points, elite.log_weights, streams("flow"), evaluator, self.steps)
         estimate = ladder.finish(proposal)
         estimate.diagnostics |= {"flow": proposal is not base, "rank": base.basis.shape[1]}

@@ -1,6 +1,8 @@
 """The runs that reached a round's level, and the proposals that cross-entropy fits to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
@@ -8,16 +10,20 @@ from scipy import special
 from mlis.numerics.weights import effective_size
 from mlis.proposals.clusters import Clusters, fit_clusters
 from mlis.proposals.defence import CLIMBING, EXPLORING, FINAL, Defence, calibrated, defended
+from mlis.proposals.mirrored import Mirrored
 from mlis.proposals.mixture import Mixture
+from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.proposals.vmfn import VonMisesFisherNakagami, fit_vmfn
 from mlis.search.history import History
-from mlis.search.ladder import Rung
+from mlis.search.ladder import Ladder, Rung
 from mlis.search.subspace import FULL_SPACE_DIMENSION, find_subspace
 
 _FALSE_ALARMS = 0.05
 _MOST_ADDED = 6
 _EAGERNESS = 3
 """A von Mises-Fisher component cannot stretch over two regions, so they are split on less evidence."""
+
+Fitted = TypeVar("Fitted", bound=Proposal)
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,17 @@ class Elite:
 
     def _defence(self) -> Defence:
         return CLIMBING if self.rung.level < 0 else FINAL if self.rung.last else EXPLORING
+
+
+def climb_by_fits(ladder: Ladder, dimension: int, fit: Callable[[Elite], Fitted]) -> tuple[Fitted, Elite]:
+    """Run the ladder's rounds, each from the fit to the one before. Gives the last fit, and the runs behind it."""
+    proposal: Proposal = StandardNormal(dimension)
+    while True:
+        elite = Elite.of(ladder.history, ladder.step(proposal))
+        fitted = fit(elite)
+        if elite.rung.last:
+            return fitted, elite
+        proposal = Mirrored(fitted) if dimension > FULL_SPACE_DIMENSION else fitted
 
 
 def _widened(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
