@@ -6,14 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from mlis.estimation.estimate import Estimate
-from mlis.methods.searching import DesignPointMethod
+from mlis.methods.searching import PRODUCTS, DesignPointMethod
 from mlis.numerics.streams import Streams
 from mlis.runs.evaluator import Evaluator
 from mlis.search.approximation import DEGENERATE, approximation
 from mlis.search.curvature import find_curvatures
 from mlis.settings import Count, Positive
 
-_PRODUCTS = 12
 _NOTABLE_FACTOR = 1.5
 
 
@@ -32,7 +31,7 @@ class Form(DesignPointMethod):
         derivatives, search = self._search(evaluator, streams)
         # Curvature does not enter the answer. It tells saddles from design points, and when planes will not do.
         allowance = min(evaluator.remaining, evaluator.used) if self.starts > 1 else 0
-        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, allowance)
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), PRODUCTS, allowance)
         estimate = approximation(search, curvatures, np.zeros(len(curvatures)), streams("measure"))
         if curvatures and curvatures[0] and not estimate.doubts and search.sign > 0:
             factor = math.exp(curvatures[0].log_factor(DEGENERATE))

@@ -10,7 +10,7 @@ from mlis.estimation.estimate import Estimate
 from mlis.estimation.pool import Pool, Weighting
 from mlis.estimation.sampling import Design, sample_and_weigh
 from mlis.methods.method import Method
-from mlis.methods.searching import DesignPointMethod
+from mlis.methods.searching import EPSILON, PRODUCTS, DesignPointMethod
 from mlis.numerics.streams import Streams
 from mlis.numerics.weights import normalised
 from mlis.problem.problem import Problem
@@ -40,7 +40,7 @@ class Lais(DesignPointMethod):
     preset: Literal["default", "paper"] = "default"
     weights: Weighting = "mixture"
     proposal: Literal["gaussian", "flow"] = "gaussian"
-    epsilon: Annotated[Number, Field(ge=0)] = 0.1
+    epsilon: Annotated[Number, Field(ge=0)] = EPSILON
     rounds: Count | None = None
     products: Count | None = None
 
@@ -55,7 +55,7 @@ class Lais(DesignPointMethod):
         derivatives, search = self._search(evaluator, streams)
         if search.sign < 0 or not search.points:
             return self._plainly(evaluator, search, streams)
-        products = self.products or (60 if self.preset == "paper" else 12)
+        products = self.products or (60 if self.preset == "paper" else PRODUCTS)
         curvatures = find_curvatures(derivatives, search, streams("lanczos"), products, evaluator.remaining // 5)
         adapt = self._as_printed if self.preset == "paper" else self._adapt
         return search.noted(adapt(derivatives, search, curvatures, streams))

@@ -17,12 +17,11 @@ from mlis.numerics.tally import Tally
 from mlis.numerics.weights import resample
 from mlis.proposals.patches import shares_of
 from mlis.runs.evaluator import Evaluator
-from mlis.search.cover import modes_of, patch_at
+from mlis.search.cover import modes_of
 from mlis.search.crossings import MOST_STEPS, find_crossings
-from mlis.search.curvature import doubts_about_spread, find_curvatures
+from mlis.search.curvature import doubts_about_spread
 from mlis.search.design_points import Search
 
-_PRODUCTS = 12
 _PRECISION = 3e-3
 """Of each line's probability."""
 _FEWEST_LINES = 4
@@ -38,8 +37,7 @@ class LineSampling(DesignPointMethod):
         derivatives, search = self._search(evaluator, streams)
         if not search.points or not search.points[0].converged or evaluator.remaining < 50:
             return self._plainly(evaluator, search, streams)
-        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, evaluator.remaining // 10)
-        patches = [patch_at(*pair, 0.1) for pair in zip(search.points, curvatures, strict=True)]
+        curvatures, patches = self._patches(derivatives, search, streams)
         shares = 0.9 * shares_of(patches) + 0.1 / len(patches)
 
         tally, unsettled, rng = Tally(), 0, streams("sampling")

@@ -11,11 +11,8 @@ from mlis.methods.searching import DesignPointMethod
 from mlis.numerics.streams import Streams
 from mlis.proposals.patches import AS_FITTED, as_mixture
 from mlis.runs.evaluator import Evaluator
-from mlis.search.cover import modes_of, patch_at
-from mlis.search.curvature import doubts_about_spread, find_curvatures
-
-_PRODUCTS = 12
-_EPSILON = 0.1
+from mlis.search.cover import modes_of
+from mlis.search.curvature import doubts_about_spread
 
 
 class Lsis(DesignPointMethod):
@@ -28,8 +25,7 @@ class Lsis(DesignPointMethod):
         if search.sign < 0 or not search.points:
             return self._plainly(evaluator, search, streams)
         # Curvature shapes no Gaussian here. It sets their shares, and the directions in which draws are even.
-        curvatures = find_curvatures(derivatives, search, streams("lanczos"), _PRODUCTS, evaluator.remaining // 10)
-        patches = [patch_at(*pair, _EPSILON) for pair in zip(search.points, curvatures, strict=True)]
+        curvatures, patches = self._patches(derivatives, search, streams)
         shifted = [
             replace(patch, mean=point.point @ patch.axes, covariance=np.eye(len(patch.mean)))
             for point, patch in zip(search.points, patches, strict=True)

@@ -9,11 +9,19 @@ from mlis.estimation.sampling import sample_and_weigh
 from mlis.methods.method import Method
 from mlis.numerics.streams import Streams
 from mlis.problem.problem import Problem
+from mlis.proposals.patches import Patch
 from mlis.proposals.proposal import StandardNormal
 from mlis.runs.derivatives import STEP, Derivatives, gradient_cost
 from mlis.runs.evaluator import Evaluator
+from mlis.search.cover import patch_at
+from mlis.search.curvature import Curvature, find_curvatures
 from mlis.search.design_points import TYPICAL_STEPS, Search, find_design_points
 from mlis.settings import Count, Positive
+
+PRODUCTS = 12
+"""Of the Hessian with a vector, at each design point: enough for its strongest bends."""
+EPSILON = 0.1
+"""Directions that bend less count as flat."""
 
 
 class GradientMethod(Method):
@@ -48,6 +56,14 @@ class DesignPointMethod(GradientMethod):
         derivatives = Derivatives(evaluator, self.step)
         allowance = int(self.SEARCH_SHARE * evaluator.remaining)
         return derivatives, find_design_points(derivatives, streams("starts"), self.starts, self.tolerance, allowance)
+
+    def _patches(
+        self, derivatives: Derivatives, search: Search, streams: Streams
+    ) -> tuple[list[Curvature | None], list[Patch]]:
+        """The curvature at each design point, for a tenth of the runs left, and the failures that it predicts."""
+        allowance = derivatives.evaluator.remaining // 10
+        curvatures = find_curvatures(derivatives, search, streams("lanczos"), PRODUCTS, allowance)
+        return curvatures, [patch_at(*pair, EPSILON) for pair in zip(search.points, curvatures, strict=True)]
 
     def _plainly(self, evaluator: Evaluator, search: Search, streams: Streams) -> Estimate:
         """Draws from the inputs' own law, for when the origin fails or the search gives nothing to go by."""
