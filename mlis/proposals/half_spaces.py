@@ -10,6 +10,7 @@ from mlis.proposals.proposal import uniforms
 
 _BLOCK = 512
 """Points weighed at a time, so that memory does not grow with points times planes."""
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,25 @@ class HalfSpaces:
 
 def shares_of_union(normals: np.ndarray, offsets: np.ndarray, power: float = 1.0) -> np.ndarray:
     """Each half-space's probability to a power, over the number of half-spaces that its typical point lies in."""
-    log_masses = special.log_ndtr(-offsets)
+    return normalised(power * special.log_ndtr(-offsets) - np.log(_overlaps(normals, offsets).sum(1)))
+
+
+def covering(normals: np.ndarray, offsets: np.ndarray, most: int, power: float = 1.0) -> list[int]:
+    """Rows of planes, each of which adds most to those before it.
+
+    Keeping the largest shares would not do: in a crowd of like planes each share is small, and all would go.
+    """
+    masses, overlaps = normalised(power * special.log_ndtr(-offsets)), _overlaps(normals, offsets)
+    uncovered, rows = masses.copy(), list[int]()
+    while len(rows) < most and uncovered.max() > _NEGLIGIBLE * masses.max():
+        rows.append(row := int(uncovered.argmax()))
+        uncovered = np.minimum(uncovered, masses * (1 - overlaps[:, row]))
+        uncovered[row] = 0
+    return rows
+
+
+def _overlaps(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The chance that a typical point of one half-space (a row) lies in another."""
     heights = np.sqrt(2 / np.pi) / special.erfcx(offsets.clip(min=-25) / np.sqrt(2))
     cosines = normals @ normals.T
-    company = special.ndtr((cosines * heights[:, None] - offsets) / np.sqrt((1 - cosines**2).clip(min=1e-12))).sum(1)
-    return normalised(power * log_masses - np.log(company))
+    return special.ndtr((cosines * heights[:, None] - offsets) / np.sqrt((1 - cosines**2).clip(min=1e-12)))

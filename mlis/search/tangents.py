@@ -4,7 +4,7 @@ import numpy as np
 
 from mlis.estimation.estimate import Mode
 from mlis.numerics.streams import Streams
-from mlis.proposals.half_spaces import HalfSpaces, shares_of_union
+from mlis.proposals.half_spaces import HalfSpaces, covering, shares_of_union
 from mlis.runs.derivatives import SCORE, Derivatives
 from mlis.surrogates.locating import FARTHEST
 
@@ -12,7 +12,6 @@ _MOST_PLANES = 400
 _SPREADS = (1.0, 1.0, 1.5, 2.5)
 """Of the draws that explore."""
 _CORRECTIONS = 2
-_TWINS = 0.9999
 _ALIKE = 0.8
 """The cosine above which two planes count as one way to fail."""
 _SLIGHTEST_MODE = 0.01
@@ -100,9 +99,6 @@ class Tangents:
 
     def _cover(self, power: float, blurs: tuple[float, ...], blur_shares: tuple[float, ...]) -> HalfSpaces:
         """A `power` below 1 gives the far planes more than their due."""
-        order = np.argsort(self._offsets)
-        kept = order[~np.triu(self.normals[order] @ self.normals[order].T > _TWINS, 1).any(0)]
-        shares = shares_of_union(self.normals[kept], self._offsets[kept], power)
-        kept = kept[np.argsort(-shares)[: min(_MOST_PLANES, (shares > 1e-7).sum())]]
+        kept = covering(self.normals, self._offsets, _MOST_PLANES, power)
         normals, offsets = self.normals[kept], self._offsets[kept]
         return HalfSpaces(normals, offsets, shares_of_union(normals, offsets, power), blurs, blur_shares)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mlis
-from mlis.proposals.half_spaces import HalfSpaces
+from mlis.proposals.half_spaces import HalfSpaces, covering
 
 
 def normal(model, event, size):
@@ -17,6 +17,13 @@ def test_draws_beyond_blurred_planes_have_the_density_that_is_claimed():
     for normal, level in zip(normals, (2.8, 2.0), strict=True):
         terms = (points @ normal > level) * np.exp(-proposal.log_ratio(points)) / stats.norm.sf(level)
         assert abs(terms.mean() - 1) < 4 * stats.sem(terms) < 0.1
+
+
+def test_thinning_keeps_some_of_a_crowd_of_like_planes():
+    crowd = np.eye(1, 12) + 0.02 * np.random.default_rng(0).standard_normal((100, 12))
+    normals = np.vstack([np.eye(12)[1:], crowd / np.linalg.norm(crowd, axis=1, keepdims=True)])
+    rows = sorted(covering(normals, np.full(111, 4.0), 12))
+    assert rows[:11] == list(range(11)) and rows[11] >= 11
 
 
 def test_unbiased_and_honest_on_a_walk_that_can_peak_at_any_step():
