@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from mlis.journal.journal import Journal, Step
 from mlis.journal.outputs import RUNS, finished_runs
 from mlis.models.external import RUN_COLUMN
 
+_log = logging.getLogger(__name__)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -41,6 +43,9 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
 def runs_table(journal: Journal) -> tuple[bytes, int]:
     """The table of every run whose inputs and outputs the journal holds, and their number."""
     inputs = Inputs.from_description(journal.identity or {})
+    if inputs.outlined:
+        names = ", ".join(inputs.outlined)
+        _log.warning("The values of %s are interpolated: a journal knows their laws only by some quantiles.", names)
     parts = [part for step in journal.steps(RUNS) if (part := _columns_of(journal, step, inputs))]
     header = list(dict.fromkeys([RUN_COLUMN, *(name for columns, _ in parts for name in columns)]))
     rows: list[Sequence[Any]] = []

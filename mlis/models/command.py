@@ -10,7 +10,7 @@ from typing import Any
 from mlis.errors import InputError, at
 from mlis.expressions.graph import text_digest
 from mlis.models.model import Context
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, check_inputs_arrive, content_digest
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, content_digest, unsent_inputs
 from mlis.outside.command import STDOUT, Command
 from mlis.outside.template import FileTemplate, Template
 from mlis.settings import Flag
@@ -54,7 +54,7 @@ class CommandModel(OutsideModel):
         self._warn_of_stale_decks(words)
 
         used = {name for part in (*templates.values(), *arguments) if isinstance(part, Template) for name in part.names}
-        check_inputs_arrive(used, context, "Write {{NAME}} in a template or in an argument.")
+        self.unsent = unsent_inputs(used, context, "Write {{NAME}} in a template or in an argument.")
         constants = context.constants_among(used)
         fingerprint = text_digest(
             repr([words, self._output, as_plain(constants)]),

@@ -21,10 +21,10 @@ from mlis.models.outside import (
     OutsideSettings,
     Text,
     as_plain,
-    check_inputs_arrive,
     content_digest,
     listed,
     size_of,
+    unsent_inputs,
 )
 from mlis.outside.extras import import_extra
 from mlis.outside.processes import Processes
@@ -61,7 +61,7 @@ class FmuModel(OutsideModel):
         known = {v.name: v for v in description.modelVariables if v.type not in _NOT_NUMBERS}
         with at("inputs"):
             inputs = _inputs(settings.inputs, known, context)
-        check_inputs_arrive(set(inputs), context, "Map them to its variables, as in inputs: {NAME: VARIABLE}.")
+        self.unsent = unsent_inputs(set(inputs), context, "Map them to its variables, as in inputs: {NAME: VARIABLE}.")
         with at("outputs"):
             outputs = _outputs(settings.outputs, known, context)
         constants = context.constants_among(inputs)

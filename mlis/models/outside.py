@@ -1,7 +1,6 @@
 """What all outside models share: they are slow black boxes that run one sample at a time."""
 
 import hashlib
-import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,8 +20,6 @@ from mlis.outside.simulation import Simulation, Simulator
 from mlis.outside.tasks import Job, Part, Task
 from mlis.settings import Positive, Settings, Whole
 
-_log = logging.getLogger(__name__)
-
 Text = Annotated[str, Field(strict=True, min_length=1)]
 
 
@@ -36,6 +33,7 @@ class OutsideModel:
     slow = True
     differentiable = False
     batched = False
+    unsent: list[str]
 
     def __init__(self, simulator: Simulator, settings: OutsideSettings, fingerprint: str) -> None:
         self._simulator, self._retries = simulator, settings.retries
@@ -80,12 +78,12 @@ def as_plain(constants: Mapping[str, np.ndarray]) -> list[tuple[str, object]]:
     return sorted((name, value.tolist()) for name, value in constants.items())
 
 
-def check_inputs_arrive(passed: set[str], context: Context, advice: str) -> None:
-    unused = [name for name in context.inputs if name not in passed]
-    if len(unused) == len(context.inputs):
+def unsent_inputs(passed: set[str], context: Context, advice: str) -> list[str]:
+    """Those that the model is not given, which must not be all of them."""
+    unsent = [name for name in context.inputs if name not in passed]
+    if len(unsent) == len(context.inputs):
         raise InputError(f"no input reaches the model. {advice}")
-    if unused:
-        _log.warning("These inputs do not reach the model, so only the event can use them: %s.", ", ".join(unused))
+    return unsent
 
 
 def content_digest(path: Path) -> str:

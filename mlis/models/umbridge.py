@@ -11,7 +11,7 @@ from mlis.errors import InputError, at, choices, describe
 from mlis.expressions.graph import text_digest, var
 from mlis.expressions.tokens import check_name
 from mlis.models.model import Context
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, check_inputs_arrive, size_of
+from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, size_of, unsent_inputs
 from mlis.outside.extras import import_extra
 from mlis.outside.processes import Processes
 from mlis.outside.server import ANSWER_SECONDS, Server
@@ -39,6 +39,7 @@ class UmbridgeModel(OutsideModel):
         constants = context.constants_among(inputs)
         with at("inputs"):
             _check_inputs(inputs, input_sizes, context)
+            self.unsent = unsent_inputs(set(inputs), context, "List at least one.")
         with at("outputs"):
             outputs = _named(settings.outputs, output_sizes, context)
         server = Server(url, name, json.loads(config), inputs, constants, input_sizes, outputs)
@@ -79,7 +80,6 @@ def _check_inputs(names: list[str], sizes: list[int], context: Context) -> None:
     if (given := sum(size_of(name, context) for name in names)) != sum(sizes):
         advice = "List under `inputs` the inputs and constants to send, in the server's order."
         raise InputError(f"the server takes {sum(sizes)} numbers, but {', '.join(names)} hold {given}. {advice}")
-    check_inputs_arrive(set(names), context, "List at least one.")
 
 
 def _named(names: list[str], sizes: list[int], context: Context) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """The question that mlis answers: how likely is this event, for this model with these inputs?"""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -24,6 +25,8 @@ from mlis.problem.event import Event, Verdict
 from mlis.problem.race import Race
 from mlis.settings import Count, Numbers, Settings, Whole
 from mlis.solvers.system import TIME
+
+_log = logging.getLogger(__name__)
 
 DEFAULT_OUTPUT = "y"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -107,6 +110,8 @@ class Problem:
             # A density is found from the margin of this event, which is the output itself.
             self.event = Event(f"({self.output}) >= 0" if event is None else event, context, self.model)
             self._run = self.model.bind(self.event.wanted, self.event.resolution)
+        if idle := [name for name in getattr(self.model, "unsent", ()) if name not in self.event.inputs_used]:
+            _log.warning("Neither the model nor the event uses these inputs: %s.", ", ".join(idle))
         self.race = None
         if isinstance(self.model, ProcessModel):
             self.inputs = self.inputs.with_normals(NOISE, self.model.steps * self.model.draws)

@@ -115,7 +115,7 @@ def test_a_missing_library_is_named_with_the_line_that_installs_it(server, monke
 def test_inputs_that_are_not_sent_are_noticed(server, caplog):
     model = {"umbridge": f"127.0.0.1:{server.server_port}", "inputs": ["x", "c"]}
     unit = mlis.Normal(mean=0, std=1)
-    mlis.Problem(inputs={"x": unit, "z": unit}, constants={"c": [5, 6]}, model=model, event="y[0] > 0")
-    assert "only the event can use them: z" in caplog.text
+    mlis.Problem(inputs={"x": unit, "z": unit, "R": unit}, constants={"c": [5, 6]}, model=model, event="y[0] > R")
+    assert "uses these inputs: z." in caplog.text
     with pytest.raises(mlis.InputError, match="no input reaches"):
         mlis.Problem(inputs={"z": unit}, constants={"x": 1, "c": [5, 6]}, model=model, event="y[0] > 0")

@@ -76,6 +76,14 @@ def test_every_way_to_run_gives_the_same_bits(run_all, client, processes):
             assert run_all(model, x, workers, scheduler).values["y"].equal(expected)
 
 
+def test_one_worker_four_and_dask_give_one_result(client):
+    model = problem({"command": ["sh", "-c", 'echo "$0"', "{{x}}"]})
+    ways = {"workers": 1}, {"workers": 4}, {"scheduler": client}
+    results = [mlis.estimate(model, budget=40, seed=0, **way).to_dict() | {"seconds": 0} for way in ways]
+    assert results[0]["probability"] == pytest.approx(0.5, rel=0.05)
+    assert results[0] == results[1] == results[2]
+
+
 def test_a_torch_function_runs_in_workers(run_all):
     layer = torch.nn.Linear(1, 1)
     model = problem(lambda x: layer(x[:, None]), arrays="torch")

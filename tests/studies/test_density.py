@@ -62,6 +62,7 @@ def test_it_can_be_run_by_hand(tmp_path):
         (lambda: mlis.estimate(mlis.load(SUM | {"output": "s"})), "'event' is missing"),
         (lambda: mlis.estimate(mlis.load(SUM | {"event": "s > 1"}), "sequential-gp"), "gives a density"),
         (lambda: mlis.density(mlis.load(SUM | {"output": "s"}), "lais"), "sequential-gp"),
+        (lambda: mlis.density(mlis.load(SUM | {"output": "s"}), {"bacth": 4}), "Did you mean 'batch'"),
     ],
 )
 def test_questions_that_do_not_fit_are_refused(call, cause):

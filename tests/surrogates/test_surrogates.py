@@ -7,6 +7,7 @@ from scipy import stats
 
 import mlis
 from mlis.estimation.difference import correct_surrogate
+from mlis.learning.kriged_score import SplineOrKriging
 from mlis.runs.evaluator import Evaluator
 from mlis.runs.monitor import Monitor
 from mlis.surrogates.allocation import inclusion_chances
@@ -25,6 +26,14 @@ def learnt(learner, function, count, dimension, rounds=4):
         surrogate = learner.fit(Data(points, function(points), np.ones(count), count), rng)
     values, errors = surrogate(fresh)
     return np.mean((values > 0) != (function(fresh) > 0)), surrogate.error, errors
+
+
+def test_a_gaussian_process_takes_over_where_few_runs_leave_a_spline_poor():
+    def bump(u):
+        return 2 * np.exp(-np.square(u[:, 0] - u[:, 1]) - 0.3 * u[:, 2]) - 1
+
+    spline, best = (learnt(learner(None), bump, 70, 7, rounds=1) for learner in (RegimeLearner, SplineOrKriging))
+    assert best[0] < spline[0] / 2 and best[1] < spline[1] / 2
 
 
 def test_a_spline_learns_a_curved_boundary():
