@@ -31,6 +31,8 @@ _PILOT_RUNS = 32
 _SHORT_PROCESS, _LONG_PROCESS = 2000, 50_000
 """In random numbers a path. Gradients are taken through a short one, and a long one only ever runs in pieces."""
 _DRIVING_SHARE = 0.4
+_LARGEST_SUBSET_ERROR = 0.3
+"""Beyond it the chains have a handful of ancestors, and the answer is often off by a factor of 2."""
 
 
 class Auto(Method):
@@ -89,7 +91,7 @@ class _Plan:
             return self._by_tangents() if may_switch and apprentice.unsure_share() > _POOR_SPLINE else None
         if least_error > _USELESS_ERROR:
             why = "no surrogate could be learnt"
-            return self._by_tangents() or self._by_lais(why) or self._hand_to(Subset(), why)
+            return self._by_tangents() or self._by_lais(why) or self._by_subset(why)
         return self._by_tangents() if least_error > _POOR_ERROR else None
 
     def _for_process(self) -> Estimate:
@@ -100,7 +102,7 @@ class _Plan:
             return found
         if self._is_driven_by_inputs():
             why = "the process fails mostly by its inputs, which copies of a path cannot vary"
-            return self._by_lais(why) or self._hand_to(Subset(), why)
+            return self._by_lais(why) or self._by_subset(why)
         ends_far_out = any(quantity.op in ("final", "average") for quantity in problem.event.wanted.values())
         if ends_far_out and evaluator.remaining >= Ips.SMALLEST_BUDGET:
             return self._hand_to(Ips(), "the model is a process whose path must end far out")
@@ -137,6 +139,12 @@ class _Plan:
         except InputError:
             return None
         return self._hand_to(method, f"{why}, and there are gradients")
+
+    def _by_subset(self, why: str) -> Estimate:
+        estimate = self._hand_to(Subset(), why)
+        if not estimate.doubts and (estimate.reading.relative_error or 0) > _LARGEST_SUBSET_ERROR:
+            estimate.doubts.append("Nothing could be learnt, and too few chains reached the event. Raise the budget.")
+        return estimate
 
     def _hand_to(self, method: Method, why: str) -> Estimate:
         return _explained(method.run(self._evaluator, self._streams), method.name, why)

@@ -104,6 +104,11 @@ def test_a_process_that_a_rare_input_drives_is_not_run_in_pieces():
     assert abs(np.log(result.probability / tail(4 / np.hypot(1, 0.01 * 10**0.5)))) < 4 * result.relative_error < 1.2
 
 
+def test_a_fallback_with_a_handful_of_chains_is_not_trusted():
+    result = mlis.estimate(normal({"python": lambda u: u.max(1), "arrays": "numpy"}, "y > 4.2", 30), budget=900, seed=0)
+    assert (result.diagnostics["chosen"], result.status) == ("subset", "unreliable")
+
+
 def apprenticed(problem, budget, known=None, remember=None):
     """The apprentice after all its rounds, and the batches that it ran."""
     batches = []
