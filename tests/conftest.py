@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,11 @@ settings.load_profile("seeded")
 def pytest_configure():
     # The tests run in several processes, which would fight over the cores with more threads.
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    # Or each full collection of garbage would walk through all of torch.
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -105,7 +105,7 @@ def test_a_process_that_a_rare_input_drives_is_not_run_in_pieces():
 
 
 def test_a_fallback_with_a_handful_of_chains_is_not_trusted():
-    result = mlis.estimate(normal({"python": lambda u: u.max(1), "arrays": "numpy"}, "y > 4.2", 30), budget=900, seed=0)
+    result = mlis.estimate(normal({"python": lambda u: u.max(1), "arrays": "numpy"}, "y > 4.2", 50), seed=0)
     assert (result.diagnostics["chosen"], result.status) == ("subset", "unreliable")
 
 
