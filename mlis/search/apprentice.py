@@ -87,6 +87,7 @@ class Apprentice:
         if self.few:
             return []
         values, errors = self.surrogate(self._points)
+        errors = errors * np.square(self._points).mean(1).clip(min=1)  # a smooth model's misses grow outwards too
         if (self.runs.failed & (values < -3 * errors)).sum() < 2:
             return []
         return ["Some runs failed where the surrogate sees no danger, so the answer may be low. Compare with lais."]

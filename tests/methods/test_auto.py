@@ -109,6 +109,11 @@ def test_a_fallback_with_a_handful_of_chains_is_not_trusted():
     assert (result.diagnostics["chosen"], result.status) == ("subset", "unreliable")
 
 
+def test_near_misses_far_out_are_not_taken_for_a_hidden_mode():
+    result = mlis.estimate(mlis.load("lais_diffusion"), seed=0)
+    assert (result.status, result.probability) == ("ok", pytest.approx(1.62957e-4, rel=0.05))
+
+
 def apprenticed(problem, budget, known=None, remember=None):
     """The apprentice after all its rounds, and the batches that it ran."""
     batches = []
