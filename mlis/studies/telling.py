@@ -62,6 +62,8 @@ def store_told(problem: Problem, table: Any, out: Path) -> Told:
                 cause = f"run {number} has {_shown(names, told[index])}, but {where} it had {_shown(names, earlier)}."
                 raise columns.refusal(index, cause)
         _check_inputs(problem, journal, table, columns)
+        if fresh and len(outputs := [*stored.values(), *told[list(fresh.values())]]) == len(asked):
+            _refuse_all_crashed(np.array(outputs), names, columns)
         crashed = sum(_store(journal, asked[n], n, names, told[index]) for n, index in sorted(fresh.items()))
         journal.commit()
         waiting = [step for step in journal.segments[-1].steps if step.record["key"] == RUNS]
@@ -89,6 +91,13 @@ def _numbers(columns: Columns, asked: dict[int, Step]) -> list[int]:
         if number not in asked:
             raise columns.refusal(index, f"unknown run {number:.15g}: runs 1 to {len(asked)} were asked for.")
     return [int(number) for number in columns.values[RUN_COLUMN]]
+
+
+def _refuse_all_crashed(outputs: np.ndarray, names: list[str], columns: Columns) -> None:
+    """No method can go on from that, and the likelier cause is a column that was never filled in."""
+    if (empty := np.isnan(outputs)).any(1).all():
+        cause = f"'{names[empty.sum(0).argmax()]}' is empty, and no run so far has all its outputs."
+        raise columns.refusal(0, f"{cause} Nothing was stored. Fill them in, or mend the model if every run crashed.")
 
 
 def _check_inputs(problem: Problem, journal: Journal, table: Any, columns: Columns) -> None:

@@ -44,6 +44,12 @@ def asked():
     return rows_of("study/ask.csv")
 
 
+def test_a_column_that_was_never_filled_in_is_refused_and_the_study_goes_on(asked):
+    refusal = tell("run,stress,sag\n" + "".join(f"{row['run']},1,\n" for row in asked))
+    assert (refusal.exit_code, "'sag' is empty" in refusal.stderr) == (2, True)
+    assert "3 are outstanding" in tell("run,stress,sag\n1,1,2\n").stdout
+
+
 def test_a_study_by_hand_takes_few_rounds():
     problem, rounds = mlis.load(BEAM), 0
     while isinstance(runs := mlis.ask(problem, budget=300, seed=0, out="study"), dict):
