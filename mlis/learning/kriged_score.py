@@ -5,13 +5,8 @@ import torch
 
 from mlis.learning.kriging import Kernel, Posterior
 from mlis.surrogates.radial import Spline
-from mlis.surrogates.regimes import RegimeLearner
-from mlis.surrogates.surrogate import Data, Surrogate, Transform
+from mlis.surrogates.surrogate import Transform
 
-_FEWEST_RUNS, _MOST_RUNS = 48, 200
-_FEWEST_INPUTS = 5
-_POOR = 0.15
-"""A fit takes several times as long as a spline's, so it is tried only once a spline has missed by this much."""
 _FARTHEST_VALUE = 100
 
 
@@ -44,21 +39,3 @@ class KrigedScore:
     def _readings(self, points: np.ndarray) -> np.ndarray:
         values = points if self._physical is None else self._physical(points).clip(-_FARTHEST_VALUE, _FARTHEST_VALUE)
         return np.stack([points, values], 1)
-
-
-class SplineOrKriging:
-    """Whichever has the lower leave-one-out error."""
-
-    def __init__(self, physical: Transform | None) -> None:
-        self._physical, self._splines = physical, RegimeLearner(physical)
-        self._kernel: Kernel | None = None
-
-    def fit(self, data: Data, rng: np.random.Generator) -> Surrogate:
-        spline, (count, dimension) = self._splines.fit(data, rng), data.points.shape
-        suits = _FEWEST_RUNS <= count <= _MOST_RUNS and dimension >= _FEWEST_INPUTS
-        is_wanted = spline.error > _POOR or self._kernel is not None
-        if not (suits and is_wanted and isinstance(spline, Spline) and spline.targets.std() > 0):
-            return spline
-        kriged = KrigedScore(spline, self._physical, self._kernel, rng)
-        self._kernel = kriged.kernel
-        return kriged if kriged.error < spline.error else spline

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from mlis.inputs.joint import Inputs
-from mlis.learning.kriged_score import SplineOrKriging
 from mlis.problem.problem import Problem
 from mlis.runs.batch import Runs
+from mlis.search.rivals import SplineOrRival
 from mlis.surrogates.clauses import Joined
 from mlis.surrogates.ridges import RidgeLearner
 from mlis.surrogates.surrogate import Data, Learner, Surrogate, Transform
@@ -28,7 +28,7 @@ class Modeller:
         few, physical = problem.inputs.dimension <= SPLINE_DIMENSION, _physical(problem.inputs, rng)
         self._by_clause = 1 < first.margins.shape[1] <= _MOST_CLAUSES
         self._scales = [_scale(column[np.isfinite(column)], few) for column in self._columns(first)]
-        self._learners: list[Learner] = [(SplineOrKriging if few else RidgeLearner)(physical) for _ in self._scales]
+        self._learners: list[Learner] = [(SplineOrRival if few else RidgeLearner)(physical) for _ in self._scales]
 
     def fit(
         self, points: np.ndarray, runs: Runs, weights: np.ndarray, newest: int, rng: np.random.Generator

@@ -1,6 +1,6 @@
 """Fitting a proposal to where a surrogate fails, or may. It costs no model run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -101,6 +101,8 @@ def locate(surrogate: Surrogate, start: Region, rng: np.random.Generator, thorou
         ):
             break
         previous = region.log_probability
+    if len(surrogate.hints) > len(region.clusters.weights):  # the fit has merged ways to fail that are known apart
+        return replace(region.within(region.basis, surrogate.hints), log_probability=region.log_probability)
     return region
 
 

@@ -94,7 +94,8 @@ class Planes(_Parametric):
         bends, axes = np.linalg.eigh((units.T * (pull - pull.mean())) @ units)
         strongest = np.argsort(-np.abs(bends))[:squares]
         self._square_signs = np.sign(bends[strongest])
-        fan = axes[:, -self._planes :] @ rng.standard_normal((self._planes,) * 2) * size / (2 * np.sqrt(self._planes))
+        convex = axes[:, -self._planes :]
+        fan = convex @ rng.standard_normal((convex.shape[1], self._planes)) * size / (2 * np.sqrt(self._planes))
         slopes = np.column_stack([line[:, None] + fan * (self._planes > 1), axes[:, strongest] * np.sqrt(size / 4)])
         self._shape = slopes.shape
         self._parameters = np.concatenate(

@@ -73,9 +73,9 @@ def unseen_cases() -> list[Case]:
             own=_normals(3),
         ),
         _case(
-            "mismatch, 5 inputs",
-            "6.2 - (max(u) - min(u))",
-            5 * _mean(lambda z: normal.sf(z) ** 4 - (normal.sf(z) - normal.sf(z + 6.2)) ** 4),
+            "two of five sensors, 5 inputs",
+            "2.8 - max(max(min(u, roll(u, 1))), max(min(u, roll(u, 2))))",
+            stats.binom.sf(1, 5, normal.sf(2.8)),
             u=_normals(5),
         ),
         _case(
@@ -85,11 +85,11 @@ def unseen_cases() -> list[Case]:
             part={"dist": "uniform", "low": 0, "high": 1, "size": 6},
         ),
         _case(
-            "six members in series, 7 inputs",
-            "4.2 - max(0.8*load + 0.6*own)",
-            _mean(lambda z: -np.expm1(6 * normal.logcdf((4.2 - 0.8 * z) / 0.6))),
-            load=_normals(),
-            own=_normals(6),
+            "chain of six links, 7 inputs",
+            "min(link) - load",
+            _mean(lambda z: -np.expm1(-6 * (np.exp(2.3 + 0.15 * z) / 30) ** 12)),
+            load=_lognormal(2.3, 0.15),
+            link={"dist": "weibull", "shape": 12, "scale": 30, "size": 6},
         ),
         _case("false alarm, 9 inputs", "5*sqrt(mean(v^2)) - u", stats.t.sf(5, 8), u=_normals(), v=_normals(8)),
         _case(

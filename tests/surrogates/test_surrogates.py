@@ -7,9 +7,9 @@ from scipy import stats
 
 import mlis
 from mlis.estimation.difference import correct_surrogate
-from mlis.learning.kriged_score import SplineOrKriging
 from mlis.runs.evaluator import Evaluator
 from mlis.runs.monitor import Monitor
+from mlis.search.rivals import SplineOrRival
 from mlis.surrogates.allocation import inclusion_chances
 from mlis.surrogates.locating import Region, locate
 from mlis.surrogates.radial import SplineLearner
@@ -32,8 +32,13 @@ def test_a_gaussian_process_takes_over_where_few_runs_leave_a_spline_poor():
     def bump(u):
         return 2 * np.exp(-np.square(u[:, 0] - u[:, 1]) - 0.3 * u[:, 2]) - 1
 
-    spline, best = (learnt(learner(None), bump, 70, 7, rounds=1) for learner in (RegimeLearner, SplineOrKriging))
+    spline, best = (learnt(learner(None), bump, 70, 7, rounds=1) for learner in (RegimeLearner, SplineOrRival))
     assert best[0] < spline[0] / 2 and best[1] < spline[1] / 2
+
+
+def test_planes_take_over_from_a_spline_at_the_corners_of_a_series_system():
+    misjudged, error, _ = learnt(SplineOrRival(None), lambda u: 3 * u[:, :4].max(1) - 3, 250, 8)
+    assert misjudged < 0.01 and error < 0.01
 
 
 def test_a_spline_learns_a_curved_boundary():
