@@ -30,6 +30,7 @@ _POOL_ENTRIES = 2**23
 _LARGEST_POOL = 2**17
 _POOL_PER_RUN = 16
 _SHARES = (0.45, 0.35, 0.2)
+_UNSEEN_POINTS = 2
 _FEWEST_FAILURES = 10
 _FEWEST_EFFECTIVE = 500
 _LARGEST_CORRECTION = 0.1
@@ -133,18 +134,20 @@ def _block(plan: Plan, runs: Runs, replicates: int = _REPLICATES) -> _Block:
     corrections = stakes * (failed.astype(float) - plan["predicted"][rows])
     # Often no run contradicts the surrogate, so the variance allows for one miss where it is least sure.
     variance = np.square(corrections) @ (1 - plan["chances"][rows]) + np.quantile(stakes, 0.05) ** 2
+    effective_pool = float(plan["effective_pool"])
     return _Block(
         runs=len(stakes),
         log_unit=float(plan["log_unit"]),
         probability=means.mean() + corrections.sum(),
-        pool_variance=means.var(ddof=1) / replicates,
+        # Control variates can leave no scatter at all, but the pool cannot show a part that holds few of its points.
+        pool_variance=means.var(ddof=1) / replicates + (_UNSEEN_POINTS * means.mean() / max(effective_pool, 100)) ** 2,
         run_variance=variance,
         unknown=stakes @ unknown,
         unknown_variance=np.square(stakes) @ unknown,
         failures=int(failed.sum()),
         corrections=int(np.count_nonzero(corrections)),
         largest_correction=np.abs(corrections).max(),
-        effective_pool=float(plan["effective_pool"]),
+        effective_pool=effective_pool,
     )
 
 

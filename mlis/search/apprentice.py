@@ -88,9 +88,9 @@ class Apprentice:
             return []
         values, errors = self.surrogate(self._points)
         errors = errors * np.square(self._points).mean(1).clip(min=1)  # a smooth model's misses grow outwards too
-        if (self.runs.failed & (values < -3 * errors)).sum() < 2:
+        if not (self.runs.failed & (values < -3 * errors)).any():
             return []
-        return ["Some runs failed where the surrogate sees no danger, so the answer may be low. Compare with lais."]
+        return ["A run failed where the surrogate sees no danger, so the answer may be low. Compare with lais."]
 
     def _take_in(self, points: np.ndarray, runs: Runs) -> None:
         """Earlier runs, thinned for a spline to those that lie apart, and most of all near the boundary."""
