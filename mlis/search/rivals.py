@@ -33,7 +33,7 @@ class SplineOrRival:
         if not (self._was_poor and data.newest and isinstance(spline, Spline)) or has_steps:
             return spline
         ridges = self._ridges.fit(replace(data, weights=np.ones(count)), rng)
-        if ridges.error < min(_NEARLY_EXACT, spline.error / 3) and _explains(ridges, data):
+        if _is_nearly_exact(ridges, spline):
             return ridges
         if count > _MOST_KRIGED_RUNS:
             return spline
@@ -42,6 +42,8 @@ class SplineOrRival:
         return kriged if kriged.error < spline.error else spline
 
 
-def _explains(ridges: Surrogate, data: Data) -> bool:
-    """They cannot bend to a few odd runs, which may be all that is seen of another way to fail."""
-    return not ((data.values >= 0) & (ridges(data.points)[0] < -3 * _NEARLY_EXACT)).any()
+def _is_nearly_exact(ridges: Surrogate, spline: Spline) -> bool:
+    """Also on the spline's finer scale, and at the odd runs that may be all that is seen of another way to fail."""
+    predicted = ridges(spline.data.points)[0]
+    misses_failures = ((spline.data.values >= 0) & (predicted < -3 * _NEARLY_EXACT)).any()
+    return max(ridges.error, spline.gap(predicted)) < min(_NEARLY_EXACT, spline.error / 3) and not misses_failures

@@ -98,9 +98,13 @@ class Spline:
         return f"a spline (r^{self.form.power}{', with a curve for each input' if self._curves else ''})"
 
     def error_of(self, misses: np.ndarray) -> float:
-        """From leave-one-out misses of the targets, on a scale that is fine near the boundary and coarse far away."""
+        """From leave-one-out misses of the targets."""
         with np.errstate(all="ignore"):
-            gaps = np.abs(np.arcsinh(10 * self._expanded(self.targets - misses)) - np.arcsinh(10 * self.data.values))
+            return self.gap(self._expanded(self.targets - misses))
+
+    def gap(self, predicted: np.ndarray) -> float:
+        """From the data's values, on a scale that is fine near the boundary and coarse far from it."""
+        gaps = np.abs(np.arcsinh(10 * predicted) - np.arcsinh(10 * self.data.values))
         return float(np.nan_to_num(np.average(gaps, weights=self.data.weights), nan=np.inf))
 
     def finished(self) -> "Spline":
