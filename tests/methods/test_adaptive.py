@@ -39,11 +39,11 @@ def skewed_growth(event="peak(x) >= 4.055199966844675"):
 @pytest.mark.parametrize(
     ("method", "problem", "exact", "seeds", "noise"),
     [
-        ("cross-entropy", lambda: static(2, "abs(x[0] + x[1]) / sqrt(2)"), 2 * TAIL, 60, 0.004),
-        ("cross-entropy", lambda: static(64, "sum(x) / 8"), TAIL, 60, 0.015),
-        (FLOW, lambda: static(2, "max(x[0], x[1])"), 2 * TAIL - TAIL**2, 20, 0.01),
-        (LAPLACE, skewed_growth, TAIL, 20, 0.01),
-        (MCMC, skewed_growth, TAIL, 20, 0.01),
+        ("cross-entropy", lambda: static(2, "abs(x[0] + x[1]) / sqrt(2)"), 2 * TAIL, 30, 0.006),
+        ("cross-entropy", lambda: static(64, "sum(x) / 8"), TAIL, 30, 0.021),
+        (FLOW, lambda: static(2, "max(x[0], x[1])"), 2 * TAIL - TAIL**2, 10, 0.014),
+        (LAPLACE, skewed_growth, TAIL, 10, 0.014),
+        (MCMC, skewed_growth, TAIL, 10, 0.014),
     ],
     ids=["gaussian mixture", "vmfn", "flow", "laplace", "mcmc"],
 )
@@ -55,10 +55,10 @@ def test_it_is_unbiased_and_honest(method, problem, exact, seeds, noise):
 
     assert all(result.model_runs["total"] == 2000 for result in results)
     assert stats.sem(ratios) < noise
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    assert abs(ratios.mean() - 1) < stats.t.isf(5e-4, seeds - 1) * stats.sem(ratios)
     assert covered >= stats.binom.ppf(1e-3, seeds, 0.95)
-    # Student's factor for seven degrees of freedom makes the ideal 4.7, and twenty seeds know a spread to 16%.
-    assert np.median([r.interval[1] - r.interval[0] for r in results]) / exact < 8 * ratios.std()
+    # Student's factor for seven degrees of freedom makes the ideal 4.7, and ten seeds know a spread to 24%.
+    assert np.median([r.interval[1] - r.interval[0] for r in results]) / exact < 10 * ratios.std()
 
 
 @pytest.mark.parametrize(

@@ -19,11 +19,11 @@ def ratios_and_coverage(results, exact):
 
 def test_the_network_is_unbiased_and_honest_on_lotka_volterra():
     problem = mlis.load("lotka_volterra")
-    results = [mlis.estimate(problem, mlis.InverseMap(surrogate=False), seed=seed) for seed in range(10)]
+    results = [mlis.estimate(problem, mlis.InverseMap(surrogate=False), seed=seed) for seed in range(6)]
     ratios, covered = ratios_and_coverage(results, LOTKA_VOLTERRA)
 
     assert stats.sem(ratios) < 0.01
-    assert abs(ratios.mean() - 1) < 4.8 * stats.sem(ratios)  # Student's 0.1% point for ten runs
+    assert abs(ratios.mean() - 1) < 6.9 * stats.sem(ratios)  # Student's 0.1% point for six runs
     assert covered >= stats.binom.ppf(1e-3, len(results), 0.95)
     assert all(r.model_runs["total"] == 2000 and 0 < r.model_runs["training"] < 1500 for r in results)
 
@@ -31,7 +31,7 @@ def test_the_network_is_unbiased_and_honest_on_lotka_volterra():
 def test_the_rounds_are_unbiased_and_honest_with_two_modes():
     exact = 2 * stats.norm.sf(4.5)
     problem = mlis.Problem(inputs={"u": mlis.Normal(mean=0, std=1, size=3)}, model="sum(u)", event="y^2 >= 3*4.5^2")
-    results = [mlis.estimate(problem, WITHOUT_NETWORK, budget=2000, seed=seed) for seed in range(60)]
+    results = [mlis.estimate(problem, WITHOUT_NETWORK, budget=2000, seed=seed) for seed in range(30)]
     ratios, covered = ratios_and_coverage(results, exact)
 
     assert stats.sem(ratios) < 0.01

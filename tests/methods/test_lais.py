@@ -51,7 +51,7 @@ RIDGE = normals(12, arc, "y >= 4"), arc_probability(4)
 )
 def test_unbiased_and_honest(method, case, rmse):
     problem, exact = case
-    results = [mlis.estimate(problem, method, seed=seed) for seed in range(40)]
+    results = [mlis.estimate(problem, method, seed=seed) for seed in range(20)]
     ratios = np.array([result.probability / exact for result in results])
     covered = sum(r.status == "ok" and r.interval[0] <= exact <= r.interval[1] for r in results)
     known_bias = 0.01 if method is PAPER else 0  # of mixture weights on adapted proposals

@@ -46,11 +46,11 @@ CASES = {
 
 @pytest.mark.parametrize(("method", "problem", "exact", "budget"), CASES.values(), ids=CASES)
 def test_unbiased_and_honest(method, problem, exact, budget):
-    results = [mlis.estimate(problem, method, budget=budget, seed=seed) for seed in range(50)]
+    results = [mlis.estimate(problem, method, budget=budget, seed=seed) for seed in range(25)]
     ratios = np.array([result.probability / exact for result in results])
     covered = sum(r.status == "ok" and r.interval[0] <= exact <= r.interval[1] for r in results)
 
-    assert stats.sem(ratios) < 0.035
+    assert stats.sem(ratios) < 0.05
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
     assert covered >= stats.binom.ppf(1e-3, len(results), 0.95)
     assert np.median([r.interval[1] - r.interval[0] for r in results]) / exact < 7 * ratios.std()

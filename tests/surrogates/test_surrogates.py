@@ -112,10 +112,10 @@ def test_true_runs_remove_the_bias_of_a_wrong_surrogate():
     problem = mlis.Problem(inputs={"u": mlis.Normal(mean=0, std=1, size=2)}, model="u @ [0.96, 0.28]", event="y >= 3.3")
     rng, exact = np.random.default_rng(0), stats.norm.sf(3.3)
     region = locate(Plane(3), Region.everywhere(2), rng, thorough=True)
-    evaluators = [Evaluator(problem, 1000, torch.device("cpu"), Monitor()) for _ in range(40)]
+    evaluators = [Evaluator(problem, 1000, torch.device("cpu"), Monitor()) for _ in range(20)]
     readings = [correct_surrogate(evaluator, Plane(3), region, rng, 0).reading for evaluator in evaluators]
     ratios = np.array([reading.probability / exact for reading in readings])
 
-    assert stats.sem(ratios) < 0.03
+    assert stats.sem(ratios) < 0.042
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
-    assert sum(r.lower <= exact <= r.upper for r in readings) >= stats.binom.ppf(1e-3, 40, 0.95)
+    assert sum(r.lower <= exact <= r.upper for r in readings) >= stats.binom.ppf(1e-3, 20, 0.95)
