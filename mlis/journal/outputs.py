@@ -9,12 +9,11 @@ import torch
 from mlis.journal.journal import Journal, Step
 from mlis.journal.store import Arrays
 from mlis.models.crashes import joined
-from mlis.models.model import Outputs
+from mlis.models.model import NAMED_FIELDS, Outputs
 
 RUNS = "runs"
 """The key of the steps that run the model at points."""
 
-_FIELDS = ("values", "lower", "upper", "paths", "times")
 _MOST_EARLIER = 10_000
 
 Piece = tuple[np.ndarray, Outputs]
@@ -23,7 +22,7 @@ Piece = tuple[np.ndarray, Outputs]
 
 def packed(outputs: Outputs, rows: np.ndarray | None) -> Arrays:
     """`rows` is None for all of a step's."""
-    tensors = {f"{field} {name}": value for field in _FIELDS for name, value in getattr(outputs, field).items()}
+    tensors = {f"{field} {name}": value for field in NAMED_FIELDS for name, value in getattr(outputs, field).items()}
     tensors |= {} if outputs.undecided is None else {"undecided": outputs.undecided}
     arrays = {name: value.detach().cpu().numpy() for name, value in tensors.items()}
     return arrays if rows is None else arrays | {"rows": rows}
@@ -33,7 +32,7 @@ def unpacked(arrays: Arrays, fault: str | None, device: torch.device) -> Outputs
     outputs = Outputs({}, fault=fault)
     for key, array in arrays.items():
         field, _, name = key.partition(" ")
-        if field in _FIELDS:
+        if field in NAMED_FIELDS:
             getattr(outputs, field)[name] = torch.from_numpy(array).to(device)
         elif field == "undecided":
             outputs.undecided = torch.from_numpy(array).to(device)
@@ -55,7 +54,7 @@ def in_order(pieces: Iterable[Piece]) -> Piece:
     if (np.diff(rows) < 0).any():
         order = np.argsort(rows)
         rows = rows[order]
-        for field in _FIELDS:
+        for field in NAMED_FIELDS:
             setattr(outputs, field, {name: value[order] for name, value in getattr(outputs, field).items()})
     return rows, outputs
 

@@ -16,12 +16,11 @@ from mlis.methods.subset import Subset
 from mlis.numerics.streams import Streams
 from mlis.runs.derivatives import Derivatives
 from mlis.runs.evaluator import Evaluator
-from mlis.search.apprentice import Apprentice, can_learn
+from mlis.search.apprentice import VERDICT_ROUND, Apprentice, can_learn
 from mlis.search.drivers import share_of_inputs
 from mlis.search.ladder import SMALLEST_BUDGET
 
-_VERDICT_ROUND = 2
-_POOR_ERROR, _USELESS_ERROR = 0.2, 0.7
+_POOR_ERROR = 0.2
 """What ridges still miss by, as a share of the score's spread."""
 _POOR_SPLINE = 0.04
 """The share of the probability that a spline expects to misjudge."""
@@ -71,11 +70,9 @@ class _Plan:
         apprentice = Apprentice(self._evaluator, self._streams)
         if apprentice.runs.failed.all():
             return self._hand_to(MonteCarlo(), "every one of the first runs failed")
-        least = apprentice.surrogate.error
-        for _ in range(_VERDICT_ROUND):
+        for _ in range(VERDICT_ROUND):
             apprentice.learn()
-            least = min(least, apprentice.surrogate.error)
-        if other := self._instead_of(apprentice, least):
+        if other := self._instead_of(apprentice):
             return other
         while apprentice.wants_more():
             apprentice.learn()
@@ -85,14 +82,14 @@ class _Plan:
         estimate.diagnostics["surrogate_error"] = surrogate.error
         return _explained(estimate, "surrogate", f"the score was learnt by {surrogate.description}")
 
-    def _instead_of(self, apprentice: Apprentice, least_error: float) -> Estimate | None:
+    def _instead_of(self, apprentice: Apprentice) -> Estimate | None:
         if apprentice.few:
             may_switch = self._may_differentiate and self._evaluator.dimension > _FEW_FOR_ANY_SPLINE
             return self._by_tangents() if may_switch and apprentice.unsure_share() > _POOR_SPLINE else None
-        if least_error > _USELESS_ERROR:
+        if apprentice.has_learnt_nothing():
             why = "no surrogate could be learnt"
             return self._by_tangents() or self._by_lais(why) or self._by_subset(why)
-        return self._by_tangents() if least_error > _POOR_ERROR else None
+        return self._by_tangents() if apprentice.least_error > _POOR_ERROR else None
 
     def _for_process(self) -> Estimate:
         evaluator, problem = self._evaluator, self._problem

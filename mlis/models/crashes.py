@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mlis.errors import InputError
-from mlis.models.model import Outputs, Runner
+from mlis.models.model import NAMED_FIELDS, Outputs, Runner
 from mlis.outside.tasks import Part, isolated
 
 
@@ -36,7 +36,7 @@ def joined(parts: list[tuple[int, Outputs]]) -> Outputs:
     if len(parts) == 1:
         return parts[0][1]
     whole = Outputs({}, fault=next((part.fault for _, part in parts if part.fault), None))
-    for field in ("values", "lower", "upper", "paths", "times"):
+    for field in NAMED_FIELDS:
         examples = {name: value for _, part in parts for name, value in getattr(part, field).items()}
         for name, example in examples.items():
             pieces = []

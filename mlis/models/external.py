@@ -8,9 +8,8 @@ from torch import Tensor
 
 from mlis.errors import InputError, at
 from mlis.expressions.graph import Node, Shape, text_digest, var
-from mlis.expressions.tokens import check_name
 from mlis.models.model import Context, Outputs, Runner
-from mlis.models.outside import listed
+from mlis.models.outside import check_output_names, listed
 from mlis.settings import Settings
 
 RUN_COLUMN = "run"
@@ -31,8 +30,7 @@ class ExternalModel:
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         self.names = ExternalSettings.read(content).external
         with at("external"):
-            for place, name in enumerate(self.names):
-                check_name(name, frozenset([*context.scope, *self.names[:place]]))
+            check_output_names(self.names, context)
             if RUN_COLUMN in [*self.names, *context.inputs]:
                 raise InputError(f"'{RUN_COLUMN}' is the column that numbers the runs. Choose another name.")
         self.scope = {name: var(name) for name in self.names}

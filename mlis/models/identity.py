@@ -60,7 +60,7 @@ def facts_of(value: object, home: str | None = None, within: tuple[object, ...] 
 
 def _read_by(function: FunctionType) -> Iterator[object]:
     """The values in its closure and globals that it uses and does not itself assign."""
-    steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
+    steps = [step for code in nested_code(function.__code__) for step in dis.get_instructions(code)]
     assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         if name not in assigned:
@@ -70,11 +70,11 @@ def _read_by(function: FunctionType) -> Iterator[object]:
         yield function.__globals__.get(name)
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 def _code(function: FunctionType) -> str:
@@ -82,7 +82,7 @@ def _code(function: FunctionType) -> str:
     if function.__code__.co_name != "<lambda>":
         with contextlib.suppress(OSError, TypeError):
             return plain_code(textwrap.dedent(inspect.getsource(function.__code__)))
-    return repr([_instructions(code) for code in _nested(function.__code__)])
+    return repr([_instructions(code) for code in nested_code(function.__code__)])
 
 
 def _instructions(code: CodeType) -> tuple[object, ...]:

@@ -44,6 +44,10 @@ class Context:
         raise InputError(f"there is no file {path}.")
 
 
+NAMED_FIELDS = ("values", "lower", "upper", "paths", "times")
+"""The fields of `Outputs` that hold a tensor for each name. Journals store these words."""
+
+
 @dataclass
 class Outputs:
     """One batch's outputs by name, batch first. NaN marks a run that crashed."""

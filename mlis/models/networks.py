@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from mlis.errors import InputError, describe
+from mlis.models.identity import nested_code
 
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
@@ -65,17 +66,11 @@ def _named_by(item: object) -> list[Any]:
         return [item.__func__, item.__self__]
     if inspect.isfunction(item):
         cells = [cell.cell_contents for cell in item.__closure__ or () if cell != CellType()]
-        named = [item.__globals__.get(name) for name in _names(item.__code__)]
+        named = [item.__globals__.get(name) for code in nested_code(item.__code__) for name in code.co_names]
         # Other files' functions are not followed, or the search would cover whole libraries.
         own = [value for value in named if not inspect.isfunction(value) or value.__globals__ is item.__globals__]
         return tree_leaves([cells, own, item.__defaults__])
     return [value for value in getattr(item, "__dict__", {}).values() if isinstance(value, nn.Module)]
-
-
-def _names(code: Any) -> Iterator[str]:
-    yield from code.co_names
-    for inner in filter(inspect.iscode, code.co_consts):
-        yield from _names(inner)
 
 
 def refuse_training(networks: list[nn.Module]) -> None:

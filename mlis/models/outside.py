@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mlis.errors import InputError, choices
 from mlis.expressions.graph import Node, Shape
+from mlis.expressions.tokens import check_name
 from mlis.models.crashes import gathered
 from mlis.models.model import Context, Outputs, Runner
 from mlis.outside.dispatch import dispatch
@@ -64,6 +65,11 @@ class OutsideModel:
 def listed(names: object) -> object:
     """One name may stand for a list of one."""
     return [names] if isinstance(names, str) else names
+
+
+def check_output_names(names: list[str], context: Context) -> None:
+    for place, name in enumerate(names):
+        check_name(name, [*context.scope, *names[:place]])
 
 
 def size_of(name: str, context: Context) -> int:

@@ -9,9 +9,16 @@ from pydantic import Field
 
 from mlis.errors import InputError, at, choices, describe
 from mlis.expressions.graph import text_digest, var
-from mlis.expressions.tokens import check_name
 from mlis.models.model import Context
-from mlis.models.outside import OutsideModel, OutsideSettings, Text, as_plain, size_of, unsent_inputs
+from mlis.models.outside import (
+    OutsideModel,
+    OutsideSettings,
+    Text,
+    as_plain,
+    check_output_names,
+    size_of,
+    unsent_inputs,
+)
 from mlis.outside.extras import import_extra
 from mlis.outside.processes import Processes
 from mlis.outside.server import ANSWER_SECONDS, Server
@@ -83,8 +90,7 @@ def _check_inputs(names: list[str], sizes: list[int], context: Context) -> None:
 
 
 def _named(names: list[str], sizes: list[int], context: Context) -> dict[str, int]:
-    for place, name in enumerate(names):
-        check_name(name, frozenset([*context.scope, *names[:place]]))
+    check_output_names(names, context)
     for split in (sizes, [sum(sizes)], [1] * sum(sizes)):
         if len(split) == len(names):
             return dict(zip(names, split, strict=True))

@@ -18,6 +18,9 @@ from mlis.surrogates.locating import Region, locate, radius
 from mlis.surrogates.surrogate import predictions
 
 ROUNDS = 6
+VERDICT_ROUND = 2
+"""After it, `has_learnt_nothing` is worth asking."""
+_USELESS_ERROR = 0.7
 _MOST_ROUNDS, _LARGEST_SHARE, _STILL_UNSURE = 9, 0.72, 0.1
 _RIDGE_DIMENSION = 500
 _FEWEST_RUNS = 16
@@ -61,6 +64,7 @@ class Apprentice:
         self._sizes = round_sizes(total - len(self._runs[-1].score), ROUNDS)
         self._modeller = Modeller(evaluator.problem, self.runs, streams("scales"))
         self.region = Region.everywhere(dimension)
+        self.least_error = np.inf
         self._fit()
 
     @property
@@ -77,6 +81,10 @@ class Apprentice:
 
     def wants_more(self) -> bool:
         return not self._is_done
+
+    def has_learnt_nothing(self) -> bool:
+        """No ridge so far has missed by much less than the score's spread."""
+        return not self.few and self.least_error > _USELESS_ERROR
 
     def unsure_share(self) -> float:
         """The probability of the points that the surrogate expects to misjudge, over that which it gives the event."""
@@ -117,6 +125,7 @@ class Apprentice:
     def _fit(self) -> None:
         rng = self._streams(f"fit {self._rounds}")
         self.surrogate = self._modeller.fit(self._points, self.runs, self._weights, len(self._runs[-1].score), rng)
+        self.least_error = min(self.least_error, self.surrogate.error)
         self._is_done = self._rounds >= ROUNDS and not self._gains_from_another_round()
         self.region = locate(self.surrogate, self.region, rng, thorough=self._is_done)
         self._evaluator.monitor.note(f"P ≈ {np.exp(self.region.log_probability):.2g}")

@@ -3,7 +3,6 @@
 Give the parts wanted as arguments: errors, bias, speed, memory, density. With none, all are run.
 """
 
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -15,7 +14,7 @@ import numpy as np
 import torch
 from ode_cases import shipped
 from scipy import stats
-from study import run_seeds, summarise, table_head, table_row
+from study import run_parts, run_seeds, summarise, table_head, table_row
 
 import mlis
 
@@ -117,6 +116,4 @@ def density() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (errors, bias, speed, memory, density)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(errors, bias, speed, memory, density)

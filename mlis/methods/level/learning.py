@@ -12,12 +12,10 @@ from mlis.estimation.estimate import Estimate
 from mlis.methods.level.heights import Heights, rescored
 from mlis.numerics.streams import Streams
 from mlis.runs.batch import Runs
-from mlis.search.apprentice import ROUNDS, Apprentice
+from mlis.search.apprentice import ROUNDS, VERDICT_ROUND, Apprentice
 from mlis.surrogates.locating import locate
 from mlis.surrogates.surrogate import Surrogate, predictions
 
-_VERDICT_ROUND = 2
-_USELESS_ERROR = 0.7
 _FEWEST_DISTINCT = 0.5
 """The share of the highest runs whose values must differ, or the output moves in steps that no surrogate follows."""
 _DRAWS = 4096
@@ -32,12 +30,10 @@ def by_surrogate(heights: Heights, streams: Streams, probability: float) -> Esti
     seeker = _Seeker(heights, streams, probability)
     if seeker.sees_steps():
         return None
-    least = seeker.surrogate.error
     for number in range(ROUNDS):
         seeker.move(streams(f"level {number}"))
         seeker.learn()
-        least = min(least, seeker.surrogate.error)
-        if number + 1 == _VERDICT_ROUND and not seeker.few and least > _USELESS_ERROR:
+        if number + 1 == VERDICT_ROUND and seeker.has_learnt_nothing():
             return None
     doubts, description = seeker.doubts(), seeker.surrogate.description
     seeker.move(streams("last level"), thorough=True)
