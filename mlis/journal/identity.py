@@ -11,7 +11,7 @@ from mlis.problem.problem import Problem
 def identity(problem: Problem) -> dict[str, Any]:
     """`on_crash` is left out: the journal holds raw outputs, and they are judged again."""
     described = problem.given_inputs.describe() | {
-        "model": getattr(problem.model, "identity", problem.model.fingerprint),
+        "model": problem.model.identity,
         "event": digest(problem.event.root),
         "event_text": problem.event.text,
         "constants": problem.constants_digests,

@@ -6,11 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from mlis.errors import InputError, at
-from mlis.expressions.graph import Node, apply, as_number, const, digest, text_digest, var
+from mlis.expressions.graph import Node, Shape, apply, as_number, const, digest, text_digest, var
 from mlis.expressions.program import Program, batch_last
 from mlis.expressions.shapes import shape_of
 from mlis.models.formula import read_definitions, read_formula
-from mlis.models.model import Context, Outputs, Runner
+from mlis.models.model import Context, Model, Outputs, Runner
 from mlis.settings import Settings
 
 
@@ -18,8 +18,8 @@ class ExpressionSettings(Settings):
     expression: Any
 
 
-class ExpressionModel:
-    horizon = None
+class ExpressionModel(Model):
+    shapes: dict[str, Shape]
     differentiable = True
 
     def __init__(self, content: Mapping[str, object], context: Context) -> None:

@@ -7,8 +7,8 @@ from pydantic import BeforeValidator, Field
 from torch import Tensor
 
 from mlis.errors import InputError, at
-from mlis.expressions.graph import Node, Shape, text_digest, var
-from mlis.models.model import Context, Outputs, Runner
+from mlis.expressions.graph import Node, text_digest, var
+from mlis.models.model import Context, Model, Outputs, Runner
 from mlis.models.outside import check_output_names, listed
 from mlis.settings import Settings
 
@@ -22,8 +22,7 @@ class ExternalSettings(Settings):
     external: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)]
 
 
-class ExternalModel:
-    horizon = None
+class ExternalModel(Model):
     differentiable = False
     slow = True
 
@@ -34,7 +33,7 @@ class ExternalModel:
             if RUN_COLUMN in [*self.names, *context.inputs]:
                 raise InputError(f"'{RUN_COLUMN}' is the column that numbers the runs. Choose another name.")
         self.scope = {name: var(name) for name in self.names}
-        self.shapes: dict[str, Shape] = dict.fromkeys(self.names, ())
+        self.shapes = dict.fromkeys(self.names, ())
         self.fingerprint = text_digest("external", *sorted(self.names))
 
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:

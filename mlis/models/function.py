@@ -9,7 +9,7 @@ from torch import Tensor
 from mlis.errors import InputError, at
 from mlis.expressions.graph import Node, text_digest
 from mlis.models.crashes import gathered, isolating
-from mlis.models.model import Context, Outputs, Runner
+from mlis.models.model import Context, Model, Outputs, Runner
 from mlis.models.networks import InFloat64, frozen_copy, is_network, networks_in, refuse_training
 from mlis.models.user_code import UserFunction
 from mlis.outside.function import FunctionCall
@@ -23,17 +23,14 @@ class FunctionSettings(Settings):
     batched: Flag = True
 
 
-class FunctionModel:
-    horizon = None
-    shapes = None
-
+class FunctionModel(Model):
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         settings = FunctionSettings.read(content)
         with at("python"):
             self._function = UserFunction(_at_rest(settings.python), context)
             refuse_training(networks_in(self._function.call))
         self._taken = frozenset(context.scope)
-        self.scope: dict[str, Node] = {}
+        self.scope = {}
         self.differentiable = settings.arrays == "torch"
         self.batched = settings.batched
         self.fingerprint = self._function.fingerprint

@@ -1,10 +1,10 @@
 """What every model is given, and what it gives back."""
 
-from collections.abc import Callable, Container, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 from torch import Tensor
@@ -70,25 +70,31 @@ Runner = Callable[[Mapping[str, Tensor], int], Outputs]
 """Runs a batch of inputs. The number is how many times to record along each path: 0 for none."""
 
 
-class Model(Protocol):
-    @property
-    def horizon(self) -> float | None:
-        """The end of time, for a model that has time."""
+class Model(ABC):
+    """What each kind of model tells the rest of mlis about itself."""
+
+    scope: Mapping[str, Node]
+    """What each of the model's own names means in an event."""
+    fingerprint: str
+    """Changes when the model does."""
+    differentiable: bool
+    """A rate or step function that autograd cannot follow turns it false at the first run."""
+    shapes: Mapping[str, Shape] | None = None
+    """The shape of each variable under those names, or None if only a run can tell."""
+    horizon: float | None = None
+    """The end of time, for a model whose time mlis steps."""
+    keeps_histories = False
+    """Whether it steps its own time, and gives outputs over it."""
+    slow = False
+    """Whether its runs are taken to cost more than any fit."""
+    unsent: Sequence[str] = ()
+    """The inputs that it is known not to be given."""
 
     @property
-    def differentiable(self) -> bool: ...
+    def identity(self) -> str:
+        """For journals: changes with anything that stored runs depend on, which may be more than the fingerprint."""
+        return self.fingerprint
 
-    @property
-    def scope(self) -> Mapping[str, Node]:
-        """What each of the model's own names means in an event."""
-
-    @property
-    def shapes(self) -> Mapping[str, Shape] | None:
-        """The shape of each variable under those names, or None if only a run can tell."""
-
-    @property
-    def fingerprint(self) -> str:
-        """Changes when the model does."""
-
+    @abstractmethod
     def bind(self, wanted: Mapping[str, Node], resolution: Node) -> Runner:
         """Prepare to give these outputs. `resolution` computes, from the inputs, the magnitudes that matter."""

@@ -14,7 +14,7 @@ from mlis.expressions.graph import Node, apply, const, digest, text_digest, var,
 from mlis.expressions.program import Program, batch_last
 from mlis.expressions.scalars import CannotUnrollError
 from mlis.models.crashes import isolating
-from mlis.models.model import Context, Outputs, Runner
+from mlis.models.model import Context, Model, Outputs, Runner
 from mlis.models.ode_quantities import Quantities
 from mlis.models.rate_function import RateFunction
 from mlis.models.states import Equations, RateSettings, fixed_number, read_horizon, read_states, read_vector_state
@@ -43,12 +43,13 @@ class OdeSettings(Settings):
     atol: Positive | None = None
 
 
-class OdeModel:
+class OdeModel(Model):
+    horizon: float
+
     def __init__(self, content: Mapping[str, object], context: Context) -> None:
         self._settings = settings = OdeSettings.read(content)
         self._context = context
         self.differentiable = True
-        """Turns false at the first run if the rate is a function that autograd cannot follow."""
         self.horizon = read_horizon(settings.horizon, context)
         if not 1e-13 <= settings.rtol <= 1e-2:
             raise InputError("it must lie between 1e-13 and 1e-2.", ("rtol",))
@@ -62,7 +63,7 @@ class OdeModel:
 
     @property
     def identity(self) -> str:
-        """For journals, whose runs also depend on the rest of a function's file and on the solver's settings."""
+        """Runs also depend on the rest of a function's file and on the solver's settings."""
         law = self._rate.identity if isinstance(self._rate, RateFunction) else digest(self._rate)
         parts = [digest(self._equations.start), law, repr(self.horizon), *map(digest, self._declared)]
         tolerances = self._settings.model_dump(include={"rtol", "atol"}, exclude_defaults=True)

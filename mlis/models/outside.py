@@ -11,10 +11,10 @@ from pydantic import Field
 from torch import Tensor
 
 from mlis.errors import InputError, choices
-from mlis.expressions.graph import Node, Shape
+from mlis.expressions.graph import Node
 from mlis.expressions.tokens import check_name
 from mlis.models.crashes import gathered
-from mlis.models.model import Context, Outputs, Runner
+from mlis.models.model import Context, Model, Outputs, Runner
 from mlis.outside.dispatch import dispatch
 from mlis.outside.pools import open_pool
 from mlis.outside.simulation import Simulation, Simulator
@@ -29,18 +29,15 @@ class OutsideSettings(Settings):
     retries: Annotated[Whole, Field(ge=0, le=100)] = 0
 
 
-class OutsideModel:
-    horizon = None
+class OutsideModel(Model):
     slow = True
     differentiable = False
     batched = False
-    unsent: list[str]
 
     def __init__(self, simulator: Simulator, settings: OutsideSettings, fingerprint: str) -> None:
         self._simulator, self._retries = simulator, settings.retries
-        self.fingerprint = self.identity = fingerprint
-        self.scope: dict[str, Node] = {}
-        self.shapes: dict[str, Shape] | None = None
+        self.fingerprint = fingerprint
+        self.scope = {}
 
     def job(self, wanted: Mapping[str, Node]) -> Job:
         return Simulation(self._simulator, tuple(wanted), self._retries)

@@ -1,6 +1,7 @@
 """A model that moves in random steps. It runs in pieces, or as a plain function of its inputs and its noise."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,9 +11,9 @@ from torch import Tensor
 
 from mlis.errors import InputError
 from mlis.expressions.conditions import NEVER, all_of
-from mlis.expressions.graph import Node, apply, const, index, renamed, var
+from mlis.expressions.graph import Node, Shape, apply, const, index, renamed, var
 from mlis.expressions.program import Program, batch_last
-from mlis.models.model import Context, Outputs, Runner
+from mlis.models.model import Context, Model, Outputs, Runner
 from mlis.models.registers import Registers
 from mlis.models.states import Equations
 from mlis.solvers.chain import BEST, FATE, OWN_ROWS, STEP, Chain, Fate
@@ -34,9 +35,10 @@ class Rule:
     score: Node
 
 
-class ProcessModel:
+class ProcessModel(Model):
+    horizon: float
+    shapes: dict[str, Shape]
     differentiable = True
-    fingerprint: str
 
     def __init__(self, equations: Equations, horizon: float, steps: int, draws: int, context: Context) -> None:
         if (count := float(steps) * draws) > MAX_DRAWS:
@@ -53,9 +55,9 @@ class ProcessModel:
     def fault(self) -> str:
         return "a step gave a state that is infinite or NaN, or a quantity of the event has no value"
 
+    @abstractmethod
     def _moves(self, parameters: Mapping[str, Tensor]) -> tuple[Node, Node | None]:
         """The next state from `STATE`, `TIME` and `DRAWS`: for torch, and if there is one, in a form that compiles."""
-        raise NotImplementedError
 
     def registers(self, wanted: Mapping[str, Node]) -> Registers:
         return Registers(wanted, self.horizon, self.horizon / self.steps)

@@ -83,7 +83,7 @@ class ChainModel(ProcessModel):
 
     @property
     def identity(self) -> str:
-        """For journals, whose runs also depend on the rest of the function's file."""
+        """Runs also depend on the rest of the function's file."""
         return text_digest(digest(self._equations.start), self._function.identity, repr((self.steps, self.draws)))
 
     @property

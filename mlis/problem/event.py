@@ -127,7 +127,7 @@ class Event:
         outside = graph.ordered([root], stop_at=lambda node: node.op in OVER_TIME)
         quantities = {node.data: node for node in outside if node.op in OVER_TIME}
         outputs = {node.data: node for node in outside if node.op == "var" and node.data not in self._inputs}
-        if model.horizon is None and quantities and not getattr(model, "keeps_histories", False):
+        if model.horizon is None and quantities and not model.keeps_histories:
             raise InputError(f"{next(iter(quantities))} needs a model with time, such as an ODE.")
         if model.horizon is not None and outputs:
             raise InputError(

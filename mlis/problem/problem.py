@@ -110,7 +110,7 @@ class Problem:
             # A density is found from the margin of this event, which is the output itself.
             self.event = Event(f"({self.output}) >= 0" if event is None else event, context, self.model)
             self._run = self.model.bind(self.event.wanted, self.event.resolution)
-        if idle := [name for name in getattr(self.model, "unsent", ()) if name not in self.event.inputs_used]:
+        if idle := [name for name in self.model.unsent if name not in self.event.inputs_used]:
             _log.warning("Neither the model nor the event uses these inputs: %s.", ", ".join(idle))
         self.race = None
         if isinstance(self.model, ProcessModel):

@@ -51,6 +51,8 @@ class Evaluator:
         """The least distance from the origin at which a run crashed."""
         self.failures = np.empty((0, self.dimension))
         """The latest few points that were in the event."""
+        self.gave_known = False
+        """Whether the method has asked for the earlier runs."""
         self._scorer = Scorer(problem)
         self._gallery = Gallery(problem.model.horizon is not None and problem.race is None)
 
@@ -58,6 +60,7 @@ class Evaluator:
     @torch.no_grad()
     def known(self) -> tuple[np.ndarray, Runs] | None:
         """Earlier runs and their points, free to learn from. They were not drawn from any known law."""
+        self.gave_known = True
         if (earlier := self.source.earlier(self.device)) is None:
             return None
         points, outputs = earlier

@@ -115,7 +115,7 @@ class Source:
 
     def _recalled(self, journal: Journal, step: Step, values: dict[str, Tensor]) -> list[Piece]:
         if any(not answer.header.get("differentiable", True) for answer in step.answers):
-            vars(self._problem.model)["differentiable"] = False  # some models find that out only by running
+            self._problem.model.differentiable = False  # some models find that out only by running
         self.seconds += sum(answer["seconds"] for answer in step.answers if answer["stored"])
         return list(stored_pieces(journal, step, next(iter(values.values())).device))
 

@@ -37,7 +37,7 @@ def add_earlier_runs(journal: Journal, problem: Problem, table: Any) -> str | No
 def with_earlier_runs(answer: AnswerT, journal: Journal | None, evaluator: Evaluator) -> AnswerT:
     if journal is None or not journal.tables:
         return answer
-    if "known" not in vars(evaluator):
+    if not evaluator.gave_known:
         unused = "The earlier runs were not used: only a surrogate learns from runs that it did not choose."
         return dataclasses.replace(answer, warnings=[*answer.warnings, unused])
     reused = answer.model_runs.get("reused", 0) + journal.tables[-1]["runs"]

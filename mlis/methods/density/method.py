@@ -140,7 +140,7 @@ class SequentialGp(Settings):
         """Each run tells less as they grow in number, and each round costs more, so rounds widen."""
         if self.batch is not None:
             return self.batch
-        if getattr(evaluator.problem.model, "slow", False):
+        if evaluator.problem.model.slow:
             return _SLOW_BATCH * math.ceil(evaluator.budget / (_SLOW_BATCH * _SLOW_ROUNDS))
         return max(1, runs // 16 if runs < 200 else runs // 4)
 
