@@ -37,7 +37,7 @@ class Elite:
     """The directions in which the points differ from the inputs' own law."""
 
     @classmethod
-    def of(cls, history: History, rung: Rung, widen: bool = True) -> "Elite":
+    def of(cls, history: History, rung: Rung, widen: bool) -> "Elite":
         rows, weights = history.above(rung.level)
         points = history.points[rows]
         basis = find_subspace(history.points, history.runs, rows, weights)
@@ -63,15 +63,20 @@ class Elite:
         return CLIMBING if self.rung.level < 0 else FINAL if self.rung.last else EXPLORING
 
 
-def climb_by_fits(ladder: Ladder, dimension: int, fit: Callable[[Elite], Fitted]) -> tuple[Fitted, Elite]:
-    """Run the ladder's rounds, each from the fit to the one before. Gives the last fit, and the runs behind it."""
+def climb_by_fits(
+    ladder: Ladder, dimension: int, fit: Callable[[Elite], Fitted], both_sides: bool = True
+) -> tuple[Fitted, Elite]:
+    """Run the ladder's rounds, each from the fit to the one before. Gives the last fit, and the runs behind it.
+
+    With `both_sides`, it also looks for failures opposite those found: it mirrors the fits and widens the subspace.
+    """
     proposal: Proposal = StandardNormal(dimension)
     while True:
-        elite = Elite.of(ladder.history, ladder.step(proposal))
+        elite = Elite.of(ladder.history, ladder.step(proposal), widen=both_sides)
         fitted = fit(elite)
         if elite.rung.last:
             return fitted, elite
-        proposal = Mirrored(fitted) if dimension > FULL_SPACE_DIMENSION else fitted
+        proposal = Mirrored(fitted) if both_sides and dimension > FULL_SPACE_DIMENSION else fitted
 
 
 def _widened(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:

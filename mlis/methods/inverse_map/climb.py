@@ -8,9 +8,8 @@ import numpy as np
 from mlis.numerics.streams import Streams
 from mlis.proposals.clusters import fit_clusters
 from mlis.proposals.mixture import Mixture
-from mlis.proposals.proposal import Proposal, StandardNormal
 from mlis.runs.evaluator import Evaluator
-from mlis.search.elite import Elite
+from mlis.search.elite import Elite, climb_by_fits
 from mlis.search.ladder import Ladder
 
 if TYPE_CHECKING:
@@ -30,16 +29,16 @@ class Climb:
 
 def climb(evaluator: Evaluator, streams: Streams, student: "Student | None") -> Climb:
     """With no student, each proposal is fitted to the highest runs themselves."""
-    ladder = Ladder(evaluator, streams)
-    history, trained = ladder.history, None
-    proposal: Proposal = StandardNormal(evaluator.dimension)
-    while True:
-        rung, clusters = ladder.step(proposal), None
-        elite = Elite.of(history, rung, widen=False)
-        if student is not None:
-            trained = student.learn(history, rung.level, elite.basis, rung.rng)
-            preimages = trained.preimages(0.0, rung.rng, _REACH)
-            clusters = fit_clusters(preimages, np.ones(len(preimages)), trained.evidence, rung.rng)
-        proposal = mixture = elite.gaussians(clusters)
-        if rung.last:
-            return Climb(mixture, ladder, trained)
+    ladder, trained = Ladder(evaluator, streams), None
+
+    def fit(elite: Elite) -> Mixture:
+        nonlocal trained
+        if student is None:
+            return elite.gaussians()
+        rng = elite.rung.rng
+        trained = student.learn(ladder.history, elite.rung.level, elite.basis, rng)
+        preimages = trained.preimages(0.0, rng, _REACH)
+        return elite.gaussians(fit_clusters(preimages, np.ones(len(preimages)), trained.evidence, rng))
+
+    proposal, _ = climb_by_fits(ladder, evaluator.dimension, fit, both_sides=False)
+    return Climb(proposal, ladder, trained)
