@@ -28,7 +28,7 @@ def writing(folder: Path, problem: Problem) -> Iterator[Journal]:
     import filelock
 
     path = folder / FILE_NAME
-    if path.exists():  # before the lock, so that a refusal leaves no trace
+    if path.exists() and not (folder / _LOCK_NAME).exists():  # so that a refusal leaves no new file behind
         with reading(folder) as journal:
             _check(journal, problem, folder)
     lock = filelock.FileLock(folder / _LOCK_NAME, timeout=0)
