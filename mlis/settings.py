@@ -166,4 +166,5 @@ def _first_fault(error: ValidationError, values: Mapping[str, Any]) -> InputErro
         return InputError(f"the key '{fault['loc'][-1]}' is missing.", path)
     expected = fault["msg"].replace("Input should be", "expected").replace("a valid ", "a ")
     expected = expected.replace("a dictionary", "keys and values").replace("a string", "text")
+    expected = re.sub(r"\d{16,}", lambda digits: f"{float(digits[0]):g}", expected)
     return InputError(f"{expected}, but found {_brief(fault['input'])}.", path)

@@ -39,7 +39,7 @@ class Ips(InPieces):
     SMALLEST_BUDGET: ClassVar[int] = 200
 
     potential: Literal["increment", "value"] = "increment"
-    strength: Annotated[Number, Field(ge=0)] | None = None
+    strength: Annotated[Number, Field(ge=0, le=1e100)] | None = None
     selections: Annotated[Count, Field(le=10_000)] = 40
 
     def for_problem(self, problem: Problem, budget: int) -> Method:

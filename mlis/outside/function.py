@@ -43,6 +43,9 @@ class FunctionCall:
         else:
             arrays = {name: np.array(value, dtype=float) for name, value in {**arguments, **self.constants}.items()}
             returned = self.function(**{name: array if array.ndim else float(array) for name, array in arrays.items()})
+        if self.batched and _are_columns(returned, len(like)):
+            cause = f"it returns {len(returned)} arrays in a {type(returned).__name__}."
+            raise InputError(f"{cause} Name them in a dict, or stack them with the batch first.", ("model", "python"))
         named = returned if isinstance(returned, Mapping) else {"y": returned}
         if clash := self.taken.intersection(named):
             advice = "Return a dict that gives it another name."
@@ -125,6 +128,13 @@ class FunctionCall:
                 "must come first. For a function of one sample, add batched: false."
             )
         return batch[:, 0] if tuple(batch.shape[1:]) == (1,) else batch
+
+
+def _are_columns(returned: object, size: int) -> bool:
+    """As from `return a, b`, which a batch of two would otherwise read transposed. A square list is taken as rows."""
+    if not isinstance(returned, tuple | list) or (isinstance(returned, list) and len(returned) == size):
+        return False
+    return len(returned) > 1 and all(getattr(part, "shape", ())[:1] == (size,) for part in returned)
 
 
 def _is_tensor(value: object) -> bool:

@@ -1,6 +1,7 @@
 """The question that mlis answers: how likely is this event, for this model with these inputs?"""
 
 import logging
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -82,6 +83,8 @@ class Problem:
             score=score,
             on_crash=on_crash,
         )
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"expected a folder's path, but found {folder!r}.", ("folder",))
         self._settings, self._folder = settings, folder
         self.on_crash = settings.on_crash
         self.inputs = self.given_inputs = Inputs(settings.inputs or {}, correlation, folder)

@@ -97,7 +97,7 @@ def _refuse_all_crashed(outputs: np.ndarray, names: list[str], columns: Columns)
     """No method can go on from that, and the likelier cause is a column that was never filled in."""
     if (empty := np.isnan(outputs)).any(1).all():
         cause = f"'{names[empty.sum(0).argmax()]}' is empty, and no run so far has all its outputs."
-        raise columns.refusal(0, f"{cause} Nothing was stored. Fill them in, or mend the model if every run crashed.")
+        raise columns.refusal(0, f"{cause} Fill them in, or mend the model if every run crashed.")
 
 
 def _check_inputs(problem: Problem, journal: Journal, table: Any, columns: Columns) -> None:

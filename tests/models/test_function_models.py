@@ -103,6 +103,8 @@ def test_if_every_run_raises_the_estimate_stops_with_the_model_s_error():
     [
         (lambda a: a.sum(), "batched: false"),
         (lambda v: v.T, "batch must come first"),
+        (lambda a: [a, a], "2 arrays in a list. Name them in a dict"),
+        (lambda a: (a, a, a), "3 arrays in a tuple"),
         (lambda a: None, "must hold numbers"),
         (lambda a: "text", "must hold numbers"),
         (lambda a: {"Y": a}, "Did you mean 'Y'"),
@@ -120,6 +122,16 @@ def test_if_every_run_raises_the_estimate_stops_with_the_model_s_error():
 def test_a_misfit_function_is_bad_input(model, message):
     with pytest.raises(mlis.InputError, match=message):
         problem(model).run({name: torch.tensor(value).double() for name, value in VALUES.items()})
+
+
+def test_a_list_with_a_row_for_each_run_is_a_batch():
+    rows = {"python": lambda a: [np.array([x, 2 * x, 0]) for x in a], "arrays": "numpy"}
+    assert problem(rows, "y[1] <= 0").evaluate(VALUES)["y"][:, 1].tolist() == [2, 4, 6]
+
+
+def test_a_folder_that_is_no_path_is_bad_input():
+    with pytest.raises(mlis.InputError, match="folder: expected a folder's path"):
+        problem(lambda a: a, folder=None)
 
 
 def test_a_file_may_import_its_neighbours_also_when_called(tmp_path):
