@@ -32,7 +32,9 @@ def succeeds(*command: str | Path) -> bool:
 
 
 def pip_install(*arguments: str) -> subprocess.CompletedProcess[str]:
-    command = [str(PROGRAMS / "python"), "-m", "pip", "install", "--quiet", *arguments]
+    # Few of the installed files are ever imported, and Python compiles those as it goes, unless it may not keep them.
+    compiling = "--compile" if sys.dont_write_bytecode else "--no-compile"
+    command = [str(PROGRAMS / "python"), "-m", "pip", "install", "--quiet", compiling, *arguments]
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 
