@@ -1,17 +1,17 @@
 """Errors of cross-entropy, flow and bayesian-preimage.
 
-Usage: python scripts/benchmarks/adaptive.py [targets] [cross-entropy] [flow] [preimage] [--seeds N] [--first SEED]
+Usage: python scripts/benchmarks/adaptive.py [targets] [cross-entropy] [flow] [preimage]
 """
 
-import argparse
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from ode_cases import HARD, PUBLISHED, with_references
 from scipy import integrate, stats
-from study import Case, run_seeds, summarise, table_head, table_row
+from study import Case, run_parts, run_seeds, summarise, table_head, table_row
 
+SEEDS = range(20)
 LOTKA_VOLTERRA, _, _, RING, _ = PUBLISHED
 GAUSSIAN = {"name": "cross-entropy", "family": "gaussian"}
 LAPLACE, MCMC = ({"name": "bayesian-preimage", "variant": variant} for variant in ("laplace", "mcmc"))
@@ -37,14 +37,14 @@ def static_cases() -> list[Case]:
     ]
 
 
-def _table(cases: Sequence[Case], columns: Sequence[tuple[str, Any, int]], seeds: range) -> None:
+def _table(cases: Sequence[Case], columns: Sequence[tuple[str, Any, int]]) -> None:
     table_head("Case", *(f"{name}, {budget:,} runs" for name, _, budget in columns))
     for case in cases:
-        runs = [run_seeds(case, seeds, method=method, budget=budget) for _, method, budget in columns]
+        runs = [run_seeds(case, SEEDS, method=method, budget=budget) for _, method, budget in columns]
         table_row(case.name, *(summarise(results, case.truth) for results in runs))
 
 
-def targets(seeds: range) -> None:
+def targets() -> None:
     table_head("Method", "Case", "Budget", "Target", "Measured", "Bias")
     for label, method, case, budget, target in (
         ("bayesian-preimage, laplace", LAPLACE, LOTKA_VOLTERRA, 6000, "6%"),
@@ -55,34 +55,27 @@ def targets(seeds: range) -> None:
         ("flow", "flow", RING, 10_000, "5%"),
         ("cross-entropy, at the flow's budget", "cross-entropy", RING, 10_000, "none"),
     ):
-        summary = summarise(run_seeds(case, seeds, method=method, budget=budget), case.truth)
+        summary = summarise(run_seeds(case, SEEDS, method=method, budget=budget), case.truth)
         table_row(label, case.name, f"{budget:,}", target, summary, f"{summary.bias:+.1%}")
 
 
-def cross_entropy(seeds: range) -> None:
+def cross_entropy() -> None:
     static = static_cases()
     few = [case for case in static if case.content["inputs"]["x"]["size"] <= 10]
-    _table([*few, *PUBLISHED[:3], *with_references("held_out")], [("gaussian", "cross-entropy", 2000)], seeds)
+    _table([*few, *PUBLISHED[:3], *with_references("held_out")], [("gaussian", "cross-entropy", 2000)])
     columns = [("vmfn", "cross-entropy", 2000), ("vmfn", "cross-entropy", 10_000), ("gaussian", GAUSSIAN, 2000)]
-    _table([*(case for case in static if case not in few), PUBLISHED[-1], *HARD], columns, seeds)
+    _table([*(case for case in static if case not in few), PUBLISHED[-1], *HARD], columns)
 
 
-def flow(seeds: range) -> None:
+def flow() -> None:
     cases = [static_cases()[7], PUBLISHED[-1], with_references("held_out")[0]]
-    _table(cases, [("flow", "flow", 10_000), ("its mixture alone", GAUSSIAN, 10_000)], seeds)
+    _table(cases, [("flow", "flow", 10_000), ("its mixture alone", GAUSSIAN, 10_000)])
 
 
-def preimage(seeds: range) -> None:
+def preimage() -> None:
     cases = [*PUBLISHED[1:], *HARD, *with_references("held_out")]
-    _table(cases, [("laplace", LAPLACE, 6000), ("mcmc", MCMC, 6000)], seeds)
+    _table(cases, [("laplace", LAPLACE, 6000), ("mcmc", MCMC, 6000)])
 
 
 if __name__ == "__main__":
-    tables = {"targets": targets, "cross-entropy": cross_entropy, "flow": flow, "preimage": preimage}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=list(tables))
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first", type=int, default=0)
-    arguments = parser.parse_args()
-    for table in arguments.tables:
-        tables[table](range(arguments.first, arguments.first + arguments.seeds))
+    run_parts(targets, cross_entropy, flow, preimage)

@@ -1,6 +1,6 @@
 """`auto` beside OpenTURNS, at small budgets, on problems made to mislead it, on ODEs, and on many modes.
 
-Give the parts wanted as arguments: suite, unseen, small, tiny, stress, odes, modes, time. With none, all are run.
+Give the parts wanted as arguments: suite, unseen, small, tiny, stress, odes, modes, growth. With none, all are run.
 The first two need the `benchmarks` extra. On the suite, OpenTURNS runs the method that suite.json names as its best
 for each problem, or with --all-methods every one.
 """
@@ -16,7 +16,7 @@ from design_points import TSUNAMIS
 from first_passage import first_passages
 from ode_cases import HARD, PUBLISHED
 from stress import stress_cases
-from study import Case, run_seeds, summarise, table_head, table_row
+from study import Case, run_parts, run_seeds, summarise, table_head, table_row
 from suite import OPENTURNS_BEST, SUITE
 from unseen import unseen_cases
 
@@ -25,6 +25,7 @@ import mlis
 SEEDS = range(10)
 FLOOR = 1e-3
 BUDGET = 2000
+ALL_METHODS = "--all-methods"
 
 
 def mean(errors: list[float]) -> float:
@@ -68,6 +69,26 @@ def few_inputs() -> list[Case]:
     return [as_black_box(case) for case in SUITE if mlis.load(case.content).inputs.dimension <= 10]
 
 
+def suite() -> None:
+    beside_openturns(SUITE, ALL_METHODS in sys.argv)
+
+
+def unseen() -> None:
+    beside_openturns(unseen_cases(), all_methods=True)
+
+
+def small() -> None:
+    measure(few_inputs(), 200)
+
+
+def tiny() -> None:
+    measure(few_inputs(), 64, range(3))
+
+
+def odes() -> None:
+    measure(PUBLISHED[:4], BUDGET)
+
+
 def stress() -> None:
     table_head("Problem", "auto")
     far, caught = 0, 0
@@ -103,17 +124,5 @@ def growth() -> None:
         table_row(case.name, *cells, f"{np.divide(seconds[1:], seconds[:-1]).max():.1f}")
 
 
-PARTS: dict[str, Callable[[], None]] = {
-    "suite": lambda: beside_openturns(SUITE, "--all-methods" in sys.argv),
-    "unseen": lambda: beside_openturns(unseen_cases(), all_methods=True),
-    "small": lambda: measure(few_inputs(), 200),
-    "tiny": lambda: measure(few_inputs(), 64, range(3)),
-    "stress": stress,
-    "odes": lambda: measure(PUBLISHED[:4], BUDGET),
-    "modes": modes,
-    "time": growth,
-}
-
 if __name__ == "__main__":
-    for name in [name for name in sys.argv[1:] if name != "--all-methods"] or PARTS:
-        PARTS[name]()
+    run_parts(suite, unseen, small, tiny, stress, odes, modes, growth, flags=[ALL_METHODS])

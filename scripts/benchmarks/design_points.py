@@ -3,7 +3,6 @@
 Usage: python scripts/benchmarks/design_points.py [quick] [growth] [plot] [slow] [wide]
 """
 
-import sys
 import time
 import tracemalloc
 from dataclasses import replace
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from ode_cases import HARD, shipped
-from study import Case, run_seeds, summarise, table_head, table_row
+from study import Case, run_parts, run_seeds, summarise, table_head, table_row
 
 import mlis
 
@@ -50,6 +49,19 @@ def errors(cases: list[Case], labels: list[str], seeds: range = SEEDS) -> None:
             seconds = np.median([result.seconds for result in results])
             shares = f"{found.rmse:.1%}", f"{found.bias:+.1%}", f"{found.honest:.0%}", f"{found.misleading:.0%}"
             table_row(case.name, label, *shares, f"{spent:.0f}", f"{seconds:.2g}")
+
+
+def quick() -> None:
+    errors([*map(quadratic, (2, 334, 1000)), DIFFUSION], list(METHODS))
+
+
+def slow() -> None:
+    errors([*TSUNAMIS, *LORENZ], ["lais"])
+
+
+def wide() -> None:
+    """More seeds, since 20 cannot tell 5% of misses from 15%."""
+    errors(TSUNAMIS[1:], ["lais"], range(20, 50))
 
 
 def growth() -> None:
@@ -96,14 +108,5 @@ def plot() -> None:
     figure.savefig(PLOT, dpi=100)
 
 
-PARTS = {
-    "quick": lambda: errors([*map(quadratic, (2, 334, 1000)), DIFFUSION], list(METHODS)),
-    "growth": growth,
-    "plot": plot,
-    "slow": lambda: errors([*TSUNAMIS, *LORENZ], ["lais"]),
-    "wide": lambda: errors(TSUNAMIS[1:], ["lais"], range(20, 50)),  # 20 seeds cannot tell 5% of misses from 15%
-}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(quick, slow, wide, growth, plot)

@@ -42,19 +42,20 @@ def network() -> None:
     table(PUBLISHED, {"Network": {"surrogate": False}, "No network": {"surrogate": False, "network": False}})
 
 
+def with_and_without_floor(problem: mlis.Problem, seed: int) -> tuple[mlis.Result, mlis.Result]:
+    """The covariance's floor matters only after training, so both share one network."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "map.pt"
+        floored = mlis.train(problem, mlis.InverseMap(preset="paper"), checkpoint=path, seed=seed)
+        left, method = 2000 - floored.model_runs["training"], mlis.InverseMap(preset="paper", floor=0)
+        return floored, mlis.estimate(problem, method, checkpoint=path, budget=left, seed=seed)
+
+
 def paper() -> None:
-    """The covariance's floor matters only after training, so both columns share each seed's network."""
     table_head("Case", "Paper preset", "Paper preset, floor: 0")
     for case in PUBLISHED:
-        problem, floored, bare = mlis.load(case.content), [], []
-        for seed in SEEDS:
-            with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder) / "map.pt"
-                floored.append(mlis.train(problem, mlis.InverseMap(preset="paper"), checkpoint=path, seed=seed))
-                left = 2000 - floored[-1].model_runs["training"]
-                method = mlis.InverseMap(preset="paper", floor=0)
-                bare.append(mlis.estimate(problem, method, checkpoint=path, budget=left, seed=seed))
-        table_row(case.name, summarise(floored, case.truth), summarise(bare, case.truth))
+        columns = zip(*run_seeds(case, SEEDS, with_and_without_floor), strict=True)
+        table_row(case.name, *(summarise(list(results), case.truth) for results in columns))
 
 
 def dropout() -> None:

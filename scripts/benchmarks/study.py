@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
@@ -70,10 +70,13 @@ def run_seeds(case: Case, seeds: Iterable[int], ask: Callable[..., Any] = mlis.e
     return list(_pool().map(partial(_one_run, ask, case, options), seeds))
 
 
-def run_parts(*parts: Callable[[], None]) -> None:
-    """Those that the command line names, or else all."""
-    by_name = {part.__name__: part for part in parts}
-    for name in sys.argv[1:] or by_name:
+def run_parts(*parts: Callable[[], None], flags: Container[str] = ()) -> None:
+    """Those that the command line names, or else all. Its `flags` are left to the script."""
+    by_name = {part.__name__.replace("_", "-"): part for part in parts}
+    names = [word.replace("_", "-") for word in sys.argv[1:] if word not in flags]
+    if unknown := set(names) - set(by_name):
+        sys.exit(f"There is no part '{min(unknown)}'. The parts are: {', '.join(by_name)}.")
+    for name in names or by_name:
         by_name[name]()
 
 
