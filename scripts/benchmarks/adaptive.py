@@ -41,7 +41,7 @@ def _table(cases: Sequence[Case], columns: Sequence[tuple[str, Any, int]]) -> No
     table_head("Case", *(f"{name}, {budget:,} runs" for name, _, budget in columns))
     for case in cases:
         runs = [run_seeds(case, SEEDS, method=method, budget=budget) for _, method, budget in columns]
-        table_row(case.name, *(summarise(results, case.truth) for results in runs))
+        table_row(case.name, *(summarise(results, case.truth, case.error) for results in runs))
 
 
 def targets() -> None:

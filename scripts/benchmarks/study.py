@@ -49,7 +49,7 @@ def summarise(results: list[mlis.Result], truth: float, error: float = 0.0) -> S
 def _covers(result: mlis.Result, truth: float, margin: float) -> bool:
     if result.interval is None:
         return False
-    end = result.interval[truth > result.probability]
+    end = result.interval[1 if truth > result.probability else 0]
     return bool(abs(truth - result.probability) <= np.hypot(end - result.probability, margin))
 
 
