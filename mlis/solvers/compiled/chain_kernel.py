@@ -53,6 +53,6 @@ class ChainKernel(Kernel):
                     state[row] = self._own_column(_NOISE, code.builder.mul(used(1), self._arguments["noise_stride"]))
             step(code.lanes(0), state, following)
             for row in code.each(every_row):
-                state[row] = lanes.choose(following[row], state[row])
+                state.replace(row, following[row], lanes)
         for row in code.each(every_row):
             self._out[row] = state[row]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from mlis.expressions.graph import Node
-from mlis.solvers.compiled.lanes import Lanes, Position, Variable, weighted_sum
+from mlis.solvers.compiled.lanes import UNROLL, Lanes, Operand, Position, Variable, weighted_sum
 from mlis.solvers.compiled.workspace import Workspace
 
 TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
@@ -30,11 +30,6 @@ Clock = Callable[[Lanes], Lanes]
 """The time at which to read the system, given the time since the step began."""
 
 
-def _over_first(weights: Sequence[float]) -> list[float]:
-    """A first weight of 1 saves a multiplication for every state."""
-    return [weight / weights[0] for weight in weights]
-
-
 class Stepper:
     """Holds each lane's state, and the stages of the step that it last tried."""
 
@@ -54,13 +49,13 @@ class Stepper:
     def attempt(self, clock: Clock, size: Lanes, atol: Lanes) -> Lanes:
         """Fill `trial`, and give the largest error of a state over its tolerance; NaN if not finite."""
         for stage, (share, weights) in enumerate(zip(TIMES, STAGES, strict=True), start=1):
-            scale, ratios = size * weights[0], _over_first(weights)
+            scale, ratios = size * weights[0], self._ratios(weights)
             for row in self._code.each(self._all):
                 self.trial[row] = self.state[row] + scale * weighted_sum(ratios, self._stages(row, stage))
             self._rate(clock(share * size), self.trial, self._slopes[stage])
-        worst, total = Variable(self._code, 0), Variable(self._code, 0)
+        worst, total, ratios = Variable(self._code, 0), Variable(self._code, 0), self._ratios(ERROR)
         for row in self._code.each(self._all):
-            ratio = weighted_sum(_over_first(ERROR), self._stages(row)) / self._tolerance(row, atol)
+            ratio = weighted_sum(ratios, self._stages(row)) / self._tolerance(row, atol)
             worst.set(abs(ratio).at_least(worst.get()))
             total.set(total.get() + ratio * self.trial[row])  # a maximum drops NaN, and this sum keeps it
         return worst.get() * (size * ERROR[0]) + 0 * total.get()
@@ -102,8 +97,16 @@ class Stepper:
 
     def accept(self, lanes: Lanes) -> None:
         for row in self._code.each(self._all):
-            self.state[row] = lanes.choose(self.trial[row], self.state[row])
-            self._slopes[0][row] = lanes.choose(self._slopes[6][row], self._slopes[0][row])
+            self.state.replace(row, self.trial[row], lanes)
+            self._slopes[0].replace(row, self._slopes[6][row], lanes)
+
+    def _ratios(self, weights: Sequence[float]) -> Sequence[Operand]:
+        """The weights over the first of them: a weight of 1 saves a multiplication for every state."""
+        ratios = [weight / weights[0] for weight in weights]
+        if len(self._all) <= UNROLL:
+            return ratios
+        # In a loop over rows, LLVM would fetch each constant that it knows again for every row.
+        return [ratio if ratio in (0, 1) else self._code.lanes(ratio).opaque() for ratio in ratios]
 
     def _stages(self, row: Position, count: int = 7) -> list[Lanes]:
         return [slopes[row] for slopes in self._slopes[:count]]

@@ -97,6 +97,10 @@ class Lanes:
     def at_most(self, other: "Operand") -> "Lanes":
         return (self < other).choose(self, other)
 
+    def opaque(self) -> "Lanes":
+        """The same value, with its origin hidden from LLVM."""
+        return self.code.intrinsic("arithmetic.fence", self)
+
     def rough_power(self, exponent: float) -> "Lanes":
         """A power within a few percent, from the fact that a float's bits grow like its logarithm."""
         builder, width = self.code.builder, self.code.width
@@ -112,7 +116,7 @@ Operand = Lanes | float
 Position: TypeAlias = int | ir.Value
 
 
-def weighted_sum(weights: Sequence[float], terms: Sequence[Lanes]) -> Lanes:
+def weighted_sum(weights: Sequence[Operand], terms: Sequence[Lanes]) -> Lanes:
     return reduce(operator.add, (weight * term for weight, term in zip(weights, terms, strict=False) if weight))
 
 
@@ -134,6 +138,10 @@ class Rows:
 
     def __setitem__(self, row: Position, value: Operand) -> None:
         self._code.builder.store(self._code.lanes(value).value, self.after(row).address, align=8)
+
+    def replace(self, row: Position, value: Lanes, where: Lanes) -> None:
+        # Seeing a row written back to itself, LLVM would mask the store, which is slow on AMD's AVX2.
+        self[row] = where.choose(value, self[row].opaque())
 
 
 class Variable:
