@@ -91,6 +91,26 @@ def test_a_cache_that_cannot_be_written_is_done_without(decay, tmp_path):
     assert decay() == pytest.approx(1)
 
 
+@pytest.mark.parametrize(
+    ("equations", "quantity", "inputs"),
+    [
+        (PREY, "peak(y*(x > 1 or not y > 12))", STARTS),
+        (
+            {"x": ("x0", "(roll(x, -1) - roll(x, 2))*roll(x, 1) - x + 8")},
+            "peak(x[0])",
+            {"x0": np.random.default_rng(0).normal(2, 1, (50, 12))},
+        ),
+    ],
+)
+def test_the_code_for_either_kind_of_processor_agrees(build_ode, monkeypatch, equations, quantity, inputs):
+    found = []
+    for has_masks in (False, True):
+        monkeypatch.setattr(machine, "has_mask_registers", lambda has_masks=has_masks: has_masks)
+        found.append(build_ode(equations, quantity, inputs, horizon=2).values())
+    assert found[0].isfinite().all()
+    assert_allclose(*found, rtol=1e-12)
+
+
 @pytest.mark.cuda
 @pytest.mark.parametrize(
     ("equations", "quantity"),

@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 
+from mlis.solvers.compiled import machine
+
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)
 POINTER = ir.PointerType()
@@ -76,11 +78,21 @@ class Lanes:
     def equals(self, other: "Operand") -> "Lanes":
         return self._compare("==", other)
 
+    def _logic(self, name: str, other: "Lanes") -> "Lanes":
+        combine = getattr(self.code.builder, name)
+        if machine.has_mask_registers():
+            return Lanes(self.code, combine(self.value, other.value))
+        return _WideCondition(self.code, combine(self._wide_bits(), other._wide_bits()))
+
+    def _wide_bits(self) -> ir.Value:
+        bits = self.code.builder.sext(self.value, ir.VectorType(INTEGER, self.code.width))
+        return _WideCondition(self.code, bits)._wide_bits()
+
     def __and__(self, other: "Lanes") -> "Lanes":
-        return Lanes(self.code, self.code.builder.and_(self.value, other.value))
+        return self._logic("and_", other)
 
     def __or__(self, other: "Lanes") -> "Lanes":
-        return Lanes(self.code, self.code.builder.or_(self.value, other.value))
+        return self._logic("or_", other)
 
     def __invert__(self) -> "Lanes":
         return Lanes(self.code, self.code.builder.not_(self.value))
@@ -98,8 +110,8 @@ class Lanes:
         return (self < other).choose(self, other)
 
     def opaque(self) -> "Lanes":
-        """The same value, with its origin hidden from LLVM."""
-        return self.code.intrinsic("arithmetic.fence", self)
+        """The same value, with its origin hidden from LLVM, whose rewrites pay only where there are mask registers."""
+        return self if machine.has_mask_registers() else self.code.intrinsic("arithmetic.fence", self)
 
     def rough_power(self, exponent: float) -> "Lanes":
         """A power within a few percent, from the fact that a float's bits grow like its logarithm."""
@@ -110,6 +122,18 @@ class Lanes:
         scaled = builder.fmul(bits, ir.Constant(floats, [exponent] * width))
         bits = builder.fadd(scaled, ir.Constant(floats, [one * (1 - exponent)] * width))
         return Lanes(self.code, builder.fpext(builder.bitcast(builder.fptosi(bits, integers), floats), self.value.type))
+
+
+class _WideCondition(Lanes):
+    """Truth values that fill their lanes. Left to itself, LLVM packs them into bytes and unpacks them at each use."""
+
+    def __init__(self, code: "Code", bits: ir.Value) -> None:
+        hidden = Lanes(code, code.builder.bitcast(bits, code.vector)).opaque()
+        self._bits = code.builder.bitcast(hidden.value, bits.type)
+        super().__init__(code, code.builder.icmp_signed("<", self._bits, ir.Constant(bits.type, None)))
+
+    def _wide_bits(self) -> ir.Value:
+        return self._bits
 
 
 Operand = Lanes | float

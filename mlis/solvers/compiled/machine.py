@@ -29,10 +29,13 @@ def _host() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
+def has_mask_registers() -> bool:
+    return "+avx512f" in _host()[1].split(",")
+
+
 def register_width() -> int:
     """How many float64 numbers one vector register holds."""
-    features = _host()[1].split(",")
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+    return 8 if has_mask_registers() else 4 if "+avx" in _host()[1].split(",") else 2
 
 
 def _target() -> llvm.TargetMachine:
