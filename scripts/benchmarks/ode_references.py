@@ -10,11 +10,10 @@ import sys
 import numpy as np
 import torch
 from ode_cases import REFERENCES, problems
-from scipy.special import logsumexp
 
 import mlis
 
-PARTICLES, CENTRES, DRAWS, CHUNK = 20_000, 200, 1_000_000, 20_000
+PARTICLES, CENTRES, DRAWS, CHUNK = 20_000, 200, 20_000_000, 5000
 
 
 def margin(problem: mlis.Problem, points: np.ndarray) -> np.ndarray:
@@ -43,11 +42,11 @@ def reference(problem: mlis.Problem, rng: np.random.Generator) -> dict[str, floa
     terms = []
     for _ in range(DRAWS // CHUNK):
         points = centres[rng.integers(CENTRES, size=CHUNK)] + rng.standard_normal((CHUNK, centres.shape[1]))
-        log_ratio = logsumexp(points @ centres.T - 0.5 * np.square(centres).sum(1), axis=1) - np.log(CENTRES)
-        terms.append(np.exp(-log_ratio) * (margin(problem, points) >= 0))
+        ratio = np.exp(points @ centres.T - 0.5 * np.square(centres).sum(1)).mean(1)
+        terms.append((margin(problem, points) >= 0) / ratio)
     sample = np.concatenate(terms)
     error = sample.std() / sample.mean() / np.sqrt(DRAWS)
-    return {"probability": float(f"{sample.mean():.4e}"), "relative_error": round(float(error), 4)}
+    return {"probability": float(f"{sample.mean():.4e}"), "relative_error": round(float(error), 5)}
 
 
 def main() -> None:
